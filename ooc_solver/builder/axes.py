@@ -76,7 +76,9 @@ class Axis:
             return self.positions[key]
         if isinstance(key, Integral) and -len(self) <= int(key) < len(self) and not self.has_numbers:
             return int(key) % len(self)
-        raise InputError(f"{key!r:.60} is not in the index {self}{suggestion(key, map(str, self.labels))}")
+        is_number = isinstance(key, Integral) and self.has_numbers
+        hint = ", whose integers are labels" if is_number else suggestion(key, map(str, self.labels))
+        raise InputError(f"{key!r:.60} is not in the index {self}{hint}")
 
     def is_like(self, other: "Axis") -> bool:
         return "plain" not in (self.origin, other.origin) and self.labels == other.labels

@@ -266,8 +266,11 @@ def _select(axis: Axis, key: Any) -> tuple[Ints, Axis | None]:
         if not all(end is None or isinstance(end, Integral) for end in (key.start, key.stop, key.step)):
             raise InputError("a slice counts positions; give a list to choose by label")
         for end in (key.start, key.stop) if axis.has_numbers else ():
-            if end is not None and abs(end) > len(axis):
-                raise InputError(f"a slice counts positions, and {axis} has no {end}; give a list of labels")
+            if end is not None and (abs(end) > len(axis) or axis.positions.get(end, end) != end):
+                raise InputError(
+                    f"a slice counts positions, but {end} could be meant as a label of {axis}; "
+                    "give a list of labels, as in x[labels[1:]]"
+                )
         positions = np.arange(len(axis))[key]
     elif isinstance(key, list | range) or getattr(key, "ndim", 0) == 1:
         if len(key) and all(isinstance(item, bool | np.bool_) for item in key):

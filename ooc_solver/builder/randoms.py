@@ -50,6 +50,11 @@ class Randoms(dict[str, Random]):
 
     def check_keys(self, keys: Any) -> None:
         for key in set(keys) - self.keys() - {"probability", "name"}:
+            for name in (name for name, random in self.items() if key in self.elements[random.span]):
+                raise InputError(
+                    f"{key!r:.60} is one element; give all of {name!r} for each outcome, as a list or a dict "
+                    "by label. Only a table has a column for each element"
+                )
             known = [*self, "probability", "name"]
             raise InputError(f"{key!r:.60} is no random value of this stage{suggestion(key, known)}")
 
@@ -69,6 +74,7 @@ class Randoms(dict[str, Random]):
             values, own = self._of_table(given, decimal, probabilities is not None)
         else:
             dicts = _as_dicts(given)
+            self._check_nesting(given, dicts)
             values = self.of_dicts(dicts)
             own = {key: [d.get(key) for d in dicts] for key in RESERVED[:2] if any(key in d for d in dicts)}
         if not (count := len(values)):
@@ -87,6 +93,15 @@ class Randoms(dict[str, Random]):
         if labels and len(set(labels)) < count:
             raise InputError("two outcomes have the same name")
         return Outcomes(values, as_probabilities(own.get("probability", [1 / count] * count)), labels)
+
+    def _check_nesting(self, given: Any, dicts: list[Mapping[str, Any]]) -> None:
+        for outcome in dicts if isinstance(given, Mapping) else ():
+            name = outcome.get("name")
+            if isinstance(name, str) and name in self and name in given and self.keys().isdisjoint(outcome):
+                raise InputError(
+                    f"a dict of dicts has the outcomes' names outside, but {name!r} is a random value; "
+                    f"write {{{name!r}: [...]}}, with an item for each outcome"
+                )
 
     def _of_table(
         self, source: Any, decimal: str | None, has_probabilities: bool

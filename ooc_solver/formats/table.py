@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.errors import InputError
+from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.formats import numerals
 from ooc_solver.formats.delimited import Delimited
 from ooc_solver.model.naming import suggestion
@@ -22,6 +23,7 @@ from ooc_storage import is_url, local_path
 
 BATCH_CELLS = 2**17
 COMPARED = 200  # names of each side; comparing is slow
+_ROW_NUMBERS = re.compile(r"__index_level_\d+__|Unnamed: 0")  # as pandas saves and reads its index
 
 
 class Rows(NamedTuple):
@@ -148,7 +150,21 @@ class Table:
                     f"{self.label}: no column is named {name!r}, but {others[other]!r:.60} is unused; "
                     f"rename it, or add an empty column {name!r} to take the default"
                 )
+        if absent:
+            self._warn_of_unused_numbers(absent)
         return places
+
+    def _warn_of_unused_numbers(self, absent: list[str]) -> None:
+        """A header may be another word for a name, however unlike it. The first batch is the sample."""
+        unused = [place for place in self.unused() if not _ROW_NUMBERS.fullmatch(self.header[place])]
+        for rows in islice(self.batches(), 1) if unused else ():
+            numeric = [self.header[p] for p in unused if any(map(numerals.is_number, self.texts(rows, p)))]
+            if numeric:
+                message = (
+                    f"no column is named {_some(absent)}, so defaults are taken, and the numbers under "
+                    f"{_some(numeric)} are unused; rename a column, or add an empty one for each default"
+                )
+                warnings.warn(f"{self.label}: {message}", ModelWarning, stacklevel=3)
 
     def batches(self) -> Iterator[Rows]:
         step = max(1, BATCH_CELLS // max(len(self.header), 1))
@@ -223,6 +239,10 @@ class Table:
                     if not marks & {"."} or "," in "".join(cells):
                         marks |= set(map(numerals.decimal_mark, set(cells)))
         return {mark for mark in marks if mark}
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(f"{name!r:.60}" for name in names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
 
 
 def _spelled(value: Any) -> str:

@@ -161,6 +161,9 @@ def test_an_expectation_may_be_indexed_and_join_stages():
         (lambda s, x, later: x + s.variable("v", ["c", "d"]), "do not match"),
         (lambda s, x, later: x[["b", "a"]] <= s.random("r", ROWS), "do not match"),
         (lambda s, x, later: s.variable("v", [2030, 2040])[2040:], "a slice counts positions"),
+        (lambda s, x, later: s.variable("v", [1, 2, 3])[2:], "2 could be meant as a label"),
+        (lambda s, x, later: s.variable("v", [1, 2, 3])[:2], "2 could be meant as a label"),
+        (lambda s, x, later: s.variable("v", [1, 2, 3])[-1], "whose integers are labels$"),
         (lambda s, x, later: x[[True]], "a mask of 1 values"),
         (lambda s, x, later: s.variable("v", [["a", "b"]]), "a label is"),
         (lambda s, x, later: s.variable("v", 0, 10), "bounds are given as lower="),
@@ -178,6 +181,13 @@ def test_a_mistake_is_named(write, cause):
     x, later = stage.variable("x", ROWS), model.stage("then").variable("later")
     with pytest.raises(ooc.InputError, match=cause):
         write(stage, x, later)
+
+
+def test_integer_labels_are_sliced_where_only_a_position_can_be_meant():
+    stage, ages = ooc.Model().stage(), [1, 2, 3]
+    by_year, by_age = stage.variable("x", [2030, 2040, 2050]), stage.variable("y", ages)
+    assert by_year[1:].axes[0].labels == (2040, 2050)
+    assert [part.axes[0].labels for part in (by_age[:-1], by_age[ages[1:]])] == [(1, 2), (2, 3)]
 
 
 def test_a_concave_cost_and_an_unbuilt_model_are_refused():

@@ -130,6 +130,44 @@ def test_a_slip_in_a_header_does_not_take_the_default(tmp_path, header, cause):
         with_defaults()[1].outcomes(tmp_path / "nodes.csv")
 
 
+def test_a_header_unlike_any_name_is_pointed_out(tmp_path):
+    (tmp_path / "nodes.csv").write_text("node,parent,probability,price,orders\na,,1,,\nb,a,1,5,6\n")
+    model, _ = with_defaults()
+    model.nodes(tmp_path / "nodes.csv")
+    cause = "no column is named 'demand'.*numbers under 'orders' are unused"
+    with pytest.warns(ooc.ModelWarning, match=cause):
+        model.build()
+    with pytest.warns(ooc.ModelWarning, match=cause):
+        with_defaults()[1].outcomes(pd.DataFrame({"price": [5], "orders": [6]}))
+
+
+@pytest.mark.filterwarnings("error::ooc_solver.ModelWarning")
+@pytest.mark.parametrize(
+    "others", [{"remark": ["dear"]}, {"Unnamed: 0": [0]}, {"year": [2030], "demand": [None]}]
+)
+def test_a_default_that_was_meant_is_taken_silently(others):
+    model, stage = with_defaults()
+    stage.outcomes(pd.DataFrame({"price": [5], **others}))
+    assert ooc.solve(model.build()).objective == pytest.approx(10, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "cause"),
+    [
+        ({"need": {"a": [1, 2], "b": [3, 4]}}, "names outside, but 'need' is a random value"),
+        ({"need[a]": [1, 2], "need[b]": [3, 4]}, "is one element; give all of 'need'"),
+    ],
+)
+def test_outcomes_by_element_are_shown_the_right_form(outcomes, cause):
+    model = ooc.Model()
+    model.stage()
+    stage = model.stage()
+    stage.random("need", ["a", "b"])
+    with pytest.raises(ooc.InputError, match=cause):
+        stage.outcomes(outcomes)
+
+
+@pytest.mark.filterwarnings("ignore:.*are unused")
 @pytest.mark.parametrize("weights", [("0.25", "0.75"), ("25%", "75%"), ("25", "75"), ("1", "3")])
 def test_probabilities_under_another_name_are_not_made_equal(tmp_path, weights):
     (tmp_path / "outcomes.csv").write_text("demand,p,year,note\n4,{},2020,a\n8,{},2021,b\n".format(*weights))

@@ -42,6 +42,7 @@ def test_outcomes_come_in_many_forms(supply):
     assert numbers(built(supply)) == numbers(expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*under 'level' are unused")
 def test_a_tree_that_depends_on_its_past_is_the_same_from_functions_and_tables(monkeypatch, tmp_path):
     for module in (branching, node_table, problem):
         monkeypatch.setattr(module, "BATCH_VALUES", 40)
