@@ -46,7 +46,7 @@ def new_file(path: Location, overwrite: bool) -> Iterator[Path]:
 
 
 def _taken(target: object) -> InputError:
-    return InputError(f"{target} already exists; delete it or choose another name")
+    return InputError(f"{target} already exists; --overwrite (overwrite=True) replaces it")
 
 
 def as_text(cell: str) -> str:

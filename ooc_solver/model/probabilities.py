@@ -9,10 +9,12 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.model.tree import OPERATIONAL
 
 # How far a group's sum may be from one. The excess lets 0.333333 x 3 and 0.95 pass despite rounding.
 SILENT, TOLERATED = 1e-6 + 1e-12, 0.05 + 1e-12
 
+_REMEDY = "--normalize (normalize=True) rescales them"
 _BATCH = 2**16  # nodes
 _WINDOW, _WINDOWS_KEPT = 2**12, 64  # parents whose sums `normalized` works out together, and its cache
 
@@ -29,13 +31,14 @@ def check_tree(problem: Problem) -> None:
         refused = off[np.abs(sums[off] - 1) > TOLERATED]
         at = int((refused if len(refused) else off)[0])
         parent = problem.describe_node(parents.kind, parents.start + at)
-        fault = f"the probabilities of the {group} children of {parent} sum to {sums[at]:.10g}"
+        children = "operational children" if group == OPERATIONAL else "children"
+        fault = f"the probabilities of the {children} of {parent} sum to {sums[at]:.10g}"
         if len(refused):
-            raise InputError(f"{fault}, not 1" + ("; --normalize rescales them" if sums[at] > 0 else ""))
+            raise InputError(f"{fault}, not 1" + (f"; {_REMEDY}" if sums[at] > 0 else ""))
         first, inexact = first or fault, inexact + len(off)
     if inexact:
         others = f" (the first of {inexact:,} such groups)" if inexact > 1 else ""
-        message = f"{first}{others}; they are used as written, and --normalize rescales them"
+        message = f"{first}{others}; they are used as written, and {_REMEDY}"
         warnings.warn(message, ModelWarning, stacklevel=3)
 
 

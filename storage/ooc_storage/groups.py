@@ -157,7 +157,9 @@ def claim(folder: Place, format: Format, *, overwrite: bool) -> Iterator[None]:
             except (DamageError, RefusedError) as error:
                 raise RefusedError(f"will not write to {folder}, which is not empty: {error}") from None
             if mark.get("complete") is not False and not overwrite:
-                raise RefusedError(f"{folder} already holds a {format.noun}; ask to overwrite it")
+                raise RefusedError(
+                    f"{folder} already holds a {format.noun}; --overwrite (overwrite=True) replaces it"
+                )
             drafts.tidy(folder)
         yield
 

@@ -216,6 +216,7 @@ class TestOneFile:
         (tmp_path / "list").write_text("model.cor\nmodel.tim\nmodel.sto\n")
         (tmp_path / "two").write_text(CORE + TIME)
         (tmp_path / "titled").write_text("My model\n" + CORE)
+        (tmp_path / "model.py").write_text("import ooc_solver as ooc\n")
         for arguments, cause in (
             ([core], "but no stoch file"),
             ([core, time], "give the core, time and stoch files"),
@@ -225,6 +226,7 @@ class TestOneFile:
             ([tmp_path / "list"], "line 3: there is no file 'model.sto'"),
             ([tmp_path / "two"], "the stoch file is empty"),
             ([tmp_path / "titled"], "line 1: expected an MPS section"),
+            ([tmp_path / "model.py"], r"saved for the commands with model\.build"),
         ):
             with pytest.raises(InputError, match=cause):
                 read_smps(*arguments)

@@ -40,7 +40,7 @@ def test_sums_within_five_percent_get_one_warning():
 @pytest.mark.parametrize(
     ("group", "message"),
     [
-        ([0.5, 0.4], "strategic children of node 'p3' sum to 0.9, not 1; --normalize"),
+        ([0.5, 0.4], "the children of node 'p3' sum to 0.9, not 1; --normalize"),
         ([0, 0], "node 'p3' sum to 0, not 1$"),
         ([1.5, -0.5], "'c3.1', a child of node 'p3', has the probability -0.5"),
         ([np.nan], "a child of node 'p3', has the probability nan"),

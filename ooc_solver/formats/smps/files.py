@@ -62,6 +62,11 @@ def listed(path: Path) -> tuple[Path, Path, Path] | None:
         return None
     if len(names) == 1 and len(names[0][1].split()) == 3:
         names = [(names[0][0], name) for name in names[0][1].split()]
+    if path.suffix.lower() in (".py", ".ipynb", ".csv"):
+        raise InputError(
+            f"{path} is not an SMPS file; a model written in Python is saved for the commands with "
+            'model.build("model.zarr")'
+        )
     if len(names) != 3:
         raise InputError(
             f"{path}, line {names[0][0]}: expected an MPS section such as NAME, or a list of three files "
