@@ -4,22 +4,17 @@ The solver's column is x / column_scale, its row is row_scale times the model's,
 the model's divided by `objective`.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import accumulate
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import Survey
+from ooc_solver.transforms.equilibration import Equilibration
 
-MEAN_PASSES, RUIZ_PASSES = 12, 2
-NEGLIGIBLE = 40.0  # entries this many powers of two below the largest of their row and column are noise
 HUGE_LIMIT, WIDE_GAP = 9e5, 1e3
-NOISE = 1e-9  # of the usual limit
+NOISE = 1e-9  # a number below this as written, and below this share of the largest, is a rounded zero
 EXPONENTS = 4096  # more than a double has
 
 
@@ -30,121 +25,72 @@ class Scaling:
     objective: float
 
 
-class _Logarithms:
-    """log2 of the largest size of each entry, in the matrix that has one node of every class."""
-
-    def __init__(self, problem: Problem, survey: Survey) -> None:
-        self.first_row = [0, *accumulate(len(c.rows) for c in problem.classes)]
-        self.first_column = [0, *accumulate(len(c.columns) for c in problem.classes)]
-        rows, columns, sizes = map(np.concatenate, zip(*self._entries(problem, survey), strict=True))
-        self.rows, self.columns, self.sizes = rows, columns, np.log2(sizes)
-        self.row_shift = np.zeros(self.first_row[-1], np.float32)
-        self.column_shift = np.zeros(self.first_column[-1], np.float32)
-        top = np.minimum(
-            self._largest(rows, self.row_shift)[rows], self._largest(columns, self.column_shift)[columns]
-        )
-        matters = self.sizes > top - NEGLIGIBLE
-        if not matters.all():
-            self.rows, self.columns, self.sizes = rows[matters], columns[matters], self.sizes[matters]
-
-    def _entries(self, problem: Problem, survey: Survey) -> Iterator[tuple[Ints, Ints, NDArray[np.float32]]]:
-        for kind, node_class in enumerate(problem.classes):
-            for name, pattern, owner in (("W", node_class.W, kind), ("T", node_class.T, node_class.parent)):
-                sizes = survey.classes[kind].magnitudes[name].astype(np.float32)
-                used = sizes > 0
-                rows, columns = pattern.rows[used], pattern.columns[used]
-                yield rows + self.first_row[kind], columns + self.first_column[owner], sizes[used]
-            summed = node_class.summed
-            yield summed.rows, summed.columns + self.first_column[kind], np.ones(len(summed), np.float32)
-
-    def _scaled(self) -> Floats:
-        return self.sizes + self.row_shift[self.rows] + self.column_shift[self.columns]
-
-    def _largest(self, lines: Ints, like: NDArray[np.float32]) -> Floats:
-        largest: Any = np.full_like(like, -np.inf)
-        np.maximum.at(largest, lines, self._scaled())
-        return np.where(np.isfinite(largest), largest, 0)
-
-    def centre(self) -> None:
-        """Bring the geometric mean of each row and column to one, which undoes any rescaling by the user."""
-        for _ in range(MEAN_PASSES):
-            change = 0.0
-            for lines, shift in ((self.rows, self.row_shift), (self.columns, self.column_shift)):
-                counts = np.maximum(np.bincount(lines, minlength=len(shift)), 1)
-                means = np.bincount(lines, self._scaled(), len(shift)) / counts
-                shift -= means
-                change = max(change, np.abs(means).max(initial=0))
-            if change < 0.25:
-                return
-
-    def equilibrate(self) -> None:
-        """Ruiz: bring the largest entry of each row and column towards one."""
-        for _ in range(RUIZ_PASSES):
-            rows, columns = (
-                self._largest(self.rows, self.row_shift),
-                self._largest(self.columns, self.column_shift),
-            )
-            self.row_shift -= rows / 2
-            self.column_shift -= columns / 2
-
-    def parts(self) -> tuple[Ints, Ints]:
-        """A label for each row and column, the same for all that entries join. Hooks roots, then jumps."""
-        first, columns = len(self.row_shift), self.columns
-        label = np.arange(first + len(self.column_shift), dtype=np.int32)
-        ends = self.rows.astype(np.int32), (first + columns).astype(np.int32)
-        while len(ends[0]):
-            np.minimum.at(label, np.maximum(*ends), np.minimum(*ends))
-            while ((jumped := label[label]) != label).any():
-                label = jumped
-            apart = label[ends[0]] != label[ends[1]]
-            ends = label[ends[0][apart]], label[ends[1][apart]]
-        return label[:first], label[first:]
-
-
 def choose_scaling(problem: Problem, survey: Survey) -> Scaling:
-    matrix = _Logarithms(problem, survey)
+    """First the matrix A, then the limits and the objective, and last Q, which depends on both."""
+    matrix = Equilibration(problem, survey)
     matrix.centre()
     matrix.equilibrate()
-    rows, columns = (
-        np.exp2(np.rint(shift), dtype=float) for shift in (matrix.row_shift, matrix.column_shift)
-    )
-    row_parts, column_parts = matrix.parts()
-    first_rows, first_columns, count = (
-        matrix.first_row[1:-1],
-        matrix.first_column[1:-1],
-        len(rows) + len(columns),
-    )
-    del matrix
+    rows, columns = matrix.factors()
+    row_labels, column_labels = matrix.components()
 
-    def sizes(name: str) -> Floats:
-        return np.concatenate([found.magnitudes[name] for found in survey.classes])
+    # A leaves one factor free in each of its connected components. It brings their limits near one.
+    primal = _typical_limits(survey, rows, columns, row_labels, column_labels)
+    usual = _typical(primal[column_labels])
+    is_known = (primal[column_labels] > 0) | (not primal.any())
+    scales = columns * np.where(primal > 0, primal, usual)[column_labels] * is_known
+    costs = _sizes(survey, "cost")
+    objective = _objective_scale(costs, costs * scales, matrix.curvatures(scales))
 
-    # The matrix leaves each of its separate parts one factor free. It brings the part's limits near one.
-    limits = [sizes("row_lower") * rows, sizes("row_upper") * rows]
-    bounds = [sizes("lower") / columns, sizes("upper") / columns]
-    is_equal = [np.concatenate([getattr(c, name) for c in survey.classes]) for name in ("equality", "fixed")]
-    names = ("row_lower", "row_upper", "lower", "upper")
-    _drop_stand_ins(
-        limits + bounds, [(sizes(n) >= HUGE_LIMIT) & ~is_equal[i // 2] for i, n in enumerate(names)]
+    # A component with no limit but zero brings its costs near the others' instead.
+    own_costs = _medians(costs * columns, column_labels, len(primal))
+    primal = np.where(primal > 0, primal, objective / np.where(own_costs > 0, own_costs, objective / usual))
+    matrix.row_shift[:] = np.log2(rows / primal[row_labels])
+    matrix.column_shift[:] = np.log2(columns * primal[column_labels])
+
+    if any(len(node_class.Q) for node_class in problem.classes):
+        matrix.equilibrate(objective)
+    rows, columns = matrix.factors()
+    return Scaling(
+        np.split(columns, matrix.first_column[1:-1]), np.split(rows, matrix.first_row[1:-1]), objective
     )
-    primal = _medians(np.concatenate(limits), np.tile(row_parts, 2), count)
-    primal = np.where(primal > 0, primal, _medians(np.concatenate(bounds), np.tile(column_parts, 2), count))
-    usual = _typical(primal[column_parts])
+
+
+def _sizes(survey: Survey, field: str) -> Floats:
+    return np.concatenate([found.magnitudes[field] for found in survey.classes])
+
+
+def _typical_limits(
+    survey: Survey, rows: Floats, columns: Floats, row_labels: Ints, column_labels: Ints
+) -> Floats:
+    """For each component, the median of its rows' scaled limits, or else of its bounds, or else zero."""
+    count = len(rows) + len(columns)
+    written = [_sizes(survey, field) for field in ("row_lower", "row_upper", "lower", "upper")]
+    scaled = [written[0] * rows, written[1] * rows, written[2] / columns, written[3] / columns]
+    is_equality = np.concatenate([found.equality for found in survey.classes])
+    is_fixed = np.concatenate([found.fixed for found in survey.classes])
+    is_equal = [is_equality, is_equality, is_fixed, is_fixed]
+    _drop_stand_ins(scaled, [(size >= HUGE_LIMIT) & ~mask for size, mask in zip(written, is_equal, strict=True)])
+    largest = max(size.max(initial=0) for size in scaled)
+    real = [_without_noise(*pair, largest) for pair in zip(written, scaled, strict=True)]
+
+    limits = _medians(np.concatenate(real[:2]), np.tile(row_labels, 2), count)
+    bounds = _medians(np.concatenate(real[2:]), np.tile(column_labels, 2), count)
+    typical = np.where(limits > 0, limits, bounds)
+    usual = _typical(typical[column_labels])
     # What rounding has left of a zero must not be blown up into a conflict, in an empty row least of all.
-    is_empty = np.bincount(column_parts, minlength=count) == 0
-    primal[(primal > 0) & (is_empty | (primal < NOISE * usual))] = usual
-    is_known = (primal[column_parts] > 0) | (not primal.any())
-    scales = np.split(columns * np.where(primal > 0, primal, usual)[column_parts] * is_known, first_columns)
-    curvatures = [
-        found.magnitudes["Q"] * scale[node_class.Q.rows] * scale[node_class.Q.columns]
-        for node_class, found, scale in zip(problem.classes, survey.classes, scales, strict=True)
-    ]
-    objective = _typical(np.concatenate([sizes("cost") * np.concatenate(scales), *curvatures]))
-    # A part with no limit but zero brings its costs near the others' instead.
-    costs = _medians(sizes("cost") * columns, column_parts, count)
-    primal = np.where(primal > 0, primal, objective / np.where(costs > 0, costs, objective / usual))
-    rows, columns = rows / primal[row_parts], columns * primal[column_parts]
-    return Scaling(np.split(columns, first_columns), np.split(rows, first_rows), objective)
+    is_empty = np.bincount(column_labels, minlength=count) == 0
+    typical[(typical > 0) & (is_empty | (typical < NOISE * usual))] = usual
+    return typical
+
+
+def _objective_scale(written: Floats, costs: Floats, curvatures: Floats) -> float:
+    """The typical slope at a typical point. Tiny prices beside a quadratic cost must not set it."""
+    costs = _without_noise(written, costs, costs.max(initial=0))
+    return max(_median(costs), _median(curvatures)) or 1.0
+
+
+def _without_noise(written: Floats, scaled: Floats, largest: float) -> Floats:
+    return np.where((written < NOISE) & (scaled < NOISE * largest), 0.0, scaled)
 
 
 def _drop_stand_ins(sizes: list[Floats], doubtful: list[Bools]) -> None:
@@ -171,5 +117,9 @@ def _medians(sizes: Floats, labels: Ints, count: int) -> Floats:
     return medians
 
 
+def _median(sizes: Floats) -> float:
+    return float(_medians(sizes, np.zeros(len(sizes), np.int32), 1)[0])
+
+
 def _typical(sizes: Floats) -> float:
-    return float(_medians(sizes, np.zeros(len(sizes), np.int32), 1)[0]) or 1.0
+    return _median(sizes) or 1.0
