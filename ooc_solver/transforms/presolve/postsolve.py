@@ -2,28 +2,19 @@
 
 import threading
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.model.extents import as_limits
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.sizes import MIB
 from ooc_solver.transforms.presolve.draft import Multipliers
+from ooc_solver.transforms.presolve.formulas import segment_tables
 from ooc_solver.transforms.presolve.reduction import Undo
 from ooc_solver.transforms.presolve.terms import Tables
 
 REMEMBERED_BYTES = MIB  # of ancestors' values, for each thread
-
-
-def table_columns(problem: Problem, kind: int, field: str, variants: Ints) -> Floats:
-    """The varying values of some variants, in any order, with a column for each."""
-    rows, index = np.unique(variants, return_inverse=True)
-    table = problem.table(kind, field, rows)
-    table = as_limits(table) if field.endswith(("lower", "upper")) else table
-    return np.ascontiguousarray((table if np.array_equal(rows, variants) else table[index]).T)
 
 
 class Postsolved:
@@ -38,7 +29,7 @@ class Postsolved:
         if undo is None:
             return self._reduced.read(segment)
         parents = self._parents_primal(segment)
-        values, tables = self._reduced.read(segment), self._tables(segment)
+        values, tables = self._reduced.read(segment), segment_tables(self._model, segment)
         x = self._primal(segment, values.primal, parents, tables)
         y, z = (np.zeros((count, segment.size)) for count in undo.size)
         y[undo.rows], z[undo.columns] = values.duals.T, values.reduced_costs.T
@@ -46,10 +37,6 @@ class Postsolved:
             step(tables, Multipliers(y, z, -1.0 if self._model.maximize else 1.0))
         rows, columns = len(node_class.rows), len(node_class.columns)
         return Values(*(np.ascontiguousarray(array.T) for array in (x, y[:rows], z[:columns])))
-
-    def _tables(self, segment: Segment) -> Tables:
-        model = self._model
-        return cache(lambda field: table_columns(model, segment.kind, field, model.variants(segment, field)))
 
     def _primal(self, segment: Segment, reduced: Floats, parents: Floats, tables: Tables) -> Floats:
         """With a column for each node."""
@@ -91,5 +78,5 @@ class Postsolved:
             path.append((above, parents - above.start))
             segment, x = above, np.zeros((0, above.size))
         for above, index in reversed(path):
-            x = self._primal(above, self._reduced.read(above).primal, x, self._tables(above))[:, index]
+            x = self._primal(above, self._reduced.read(above).primal, x, segment_tables(self._model, above))[:, index]
         return x

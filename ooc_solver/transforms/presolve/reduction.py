@@ -10,7 +10,8 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.classes import Field, Names, NodeClass, Pattern
 from ooc_solver.model.validation import ClassSurvey
 from ooc_solver.transforms.presolve.draft import Draft, DualStep, PrimalStep
-from ooc_solver.transforms.presolve.terms import Affine, Tables, Terms
+from ooc_solver.transforms.presolve.formulas import variant_count
+from ooc_solver.transforms.presolve.terms import Affine, Tables, Terms, sources_of
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Formula:
 
     @property
     def sources(self) -> list[str]:
-        return sorted({part.field for part in self.parts if len(part.terms.row)})
+        return sources_of(self.parts)
 
     def at(self, tables: Tables) -> Floats:
         return reduce(self.combine, (part.at(tables) for part in self.parts))
@@ -99,8 +100,7 @@ class Reduction:
         varying = np.flatnonzero(np.any([part.varies for part in parts], axis=0))
         whole = Formula(parts, np.minimum if name == "upper" else np.maximum)
         base = whole.at(lambda source: original.fields[source].base[original.fields[source].varying, None])
-        variants = [original.fields[source].variants for source in whole.sources]
-        count = original.count if len(variants) > 1 else max(variants, default=1)
+        count = variant_count(original, whole.sources)
         fields = {**self.node_class.fields, name: Field(base[:, 0], varying.astype(np.int32), count)}
         self.node_class = replace(self.node_class, fields=fields)
         self.formulas[name] = replace(whole, parts=[part.take(varying) for part in parts])

@@ -1,6 +1,6 @@
 """A class's data as formulas in the model's own tables, so that one reduction serves all its nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -127,6 +127,10 @@ class Affine:
         values = self._weights @ tables(self.field)[: self._weights.shape[1]]
         values += self.base[:, None]
         return values
+
+
+def sources_of(parts: Iterable[Affine]) -> list[str]:
+    return sorted({part.field for part in parts if len(part.terms.row)})
 
 
 class Product:

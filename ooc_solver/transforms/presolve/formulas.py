@@ -1,0 +1,102 @@
+"""A problem whose fields are formulas in another's tables, worked out as the data streams by."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+
+from ooc_solver.arrays import Floats, Ints
+from ooc_solver.model.classes import NodeClass
+from ooc_solver.model.extents import as_limits
+from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.transforms.presolve.terms import Tables
+from ooc_solver.transforms.view import View
+
+BATCH_VALUES = 2**16  # of the data of the nodes that are worked on at once
+
+
+class FieldFormula(Protocol):
+    """The varying values of a field, with a column for each node."""
+
+    @property
+    def sources(self) -> list[str]:
+        """The fields whose tables it reads."""
+
+    def at(self, tables: Tables) -> Floats: ...
+
+
+class FormulaView(View):
+    """A field without a formula has the inner problem's own table."""
+
+    def __init__(
+        self, inner: Problem, classes: list[NodeClass], formulas: Sequence[Mapping[str, FieldFormula]]
+    ) -> None:
+        super().__init__(inner, classes, inner.maximize)
+        self._formulas = formulas
+
+    @property
+    def model(self) -> Problem:
+        return self.inner.model
+
+    def variants(self, segment: Segment, field: str) -> Ints:
+        formula = self._formulas[segment.kind].get(field)
+        source, *others = formula.sources if formula else [field]
+        return np.arange(segment.start, segment.stop) if others else self.inner.variants(segment, source)
+
+    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+        formula = self._formulas[kind].get(field)
+        if formula is None:
+            return self.inner.table(kind, field, rows)
+        return np.ascontiguousarray(formula.at(variant_tables(self.inner, kind, formula.sources, rows)).T)
+
+    @property
+    def resident_bytes(self) -> int:
+        """The formulas and the steps of postsolve are bounded by the size of their classes."""
+        changed = [c for c, formulas in zip(self.inner.classes, self._formulas, strict=True) if formulas]
+        values = sum(len(field.base) + len(field.varying) for c in changed for field in c.fields.values())
+        return super().resident_bytes + 40 * values + 2**15 * len(changed)
+
+
+def variant_count(node_class: NodeClass, sources: list[str]) -> int:
+    """A formula in one field has that field's variants, and one in several has a variant for each node."""
+    if len(sources) > 1:
+        return node_class.count
+    return node_class.fields[sources[0]].variants if sources else 1
+
+
+def batch_size(node_class: NodeClass) -> int:
+    """How many nodes or variants to work on at once."""
+    varying = sum(len(field.varying) for field in node_class.fields.values())
+    return max(1, BATCH_VALUES // (1 + len(node_class.rows) + len(node_class.columns) + varying))
+
+
+def table_columns(problem: Problem, kind: int, field: str, variants: Ints) -> Floats:
+    """The varying values of some variants, in any order, with a column for each."""
+    rows, index = np.unique(variants, return_inverse=True)
+    table = problem.table(kind, field, rows)
+    table = as_limits(table) if field.endswith(("lower", "upper")) else table
+    return np.ascontiguousarray((table if np.array_equal(rows, variants) else table[index]).T)
+
+
+def segment_tables(problem: Problem, segment: Segment) -> Tables:
+    return cache(lambda field: table_columns(problem, segment.kind, field, problem.variants(segment, field)))
+
+
+def variant_tables(problem: Problem, kind: int, sources: list[str], rows: Ints) -> Tables:
+    """For some variants, distinct and ascending, of a formula in these fields."""
+
+    def columns(source: str) -> Floats:
+        if len(sources) == 1:
+            return table_columns(problem, kind, source, rows)
+        variants = problem.variants(Segment(kind, int(rows[0]), int(rows[-1]) + 1), source)
+        return table_columns(problem, kind, source, variants[rows - rows[0]])
+
+    return cache(columns)
+
+
+def all_variants(problem: Problem, kind: int, sources: list[str]) -> Iterator[Tables]:
+    """Every variant of a formula in these fields, in batches."""
+    count, step = variant_count(problem.classes[kind], sources), batch_size(problem.classes[kind])
+    for start in range(0, count, step):
+        yield variant_tables(problem, kind, sources, np.arange(start, min(start + step, count)))

@@ -1,0 +1,182 @@
+"""Within one class: fixed columns leave singleton rows, whose bounds may fix more columns.
+
+Rows and columns keep their numbers. A fixed column is left without entries, and a row that has served is
+left without entries or limits, so the reductions that follow remove both.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ooc_solver.arrays import Bools, Floats, Ints
+from ooc_solver.model.classes import Field, NodeClass, Pattern
+from ooc_solver.model.extents import INFINITE_LIMIT
+from ooc_solver.model.problem import Problem
+from ooc_solver.model.validation import Survey
+from ooc_solver.transforms.presolve.draft import matrix_terms, vector
+from ooc_solver.transforms.presolve.fixed_postsolve import Fixing
+from ooc_solver.transforms.presolve.formulas import FieldFormula, all_variants, variant_count
+from ooc_solver.transforms.presolve.limits import NEARLY_MET, Activity, Bounds, ColumnBound, RowLimit
+from ooc_solver.transforms.presolve.reduction import Formula
+from ooc_solver.transforms.presolve.terms import Affine, Product, Terms, mask
+
+ROUNDS = 12  # each reads the class's data once
+LARGEST_TERM = 1e-5 * INFINITE_LIMIT  # a fixed column must not turn a limit into one that counts as absent
+
+
+class Propagation:
+    """`above` has the values of the parent's fixed columns and `value` the class's own, with NaN elsewhere."""
+
+    def __init__(self, model: Problem, found: Survey, kind: int, above: Floats) -> None:
+        own = model.classes[kind]
+        self._model, self._kind, self._class = model, kind, own
+        self._vectors = {name: vector(own, name) for name in ("lower", "upper", "row_lower", "row_upper")}
+        spans = found.classes[kind].spans
+        self._bound_spans = np.array([self._vectors[name].span(spans[name]) for name in ("lower", "upper")])
+        entries = [found.classes[child].magnitudes["T"] for child in model.child_classes[kind]]
+        entries.append(found.classes[kind].magnitudes["W"])
+        self._largest_entry = max(float(sizes.max(initial=0)) for sizes in entries)
+
+        self._is_whole = ~mask(len(own.rows), model.expectations if kind == 0 else np.zeros(0, int))
+        self._may_bound = self._is_whole.copy()  # rows that have not been tried as bounds
+        self._W, T = matrix_terms(own, "W"), matrix_terms(own, "T")
+        self._is_open = np.ones(len(self._W.row), bool)  # entries that are still in W
+        self._is_singleton = ~self._is_open  # entries whose rows have become bounds
+        is_fixed = ~np.isnan(above[T.column])
+        self._T, self._fixed_T, self._above = T.where(~is_fixed), T.where(is_fixed), above
+        self.value = np.full(len(own.columns), np.nan)
+        self._fixed: list[Ints] = []  # the columns of each round
+
+        self._fix_columns()
+        for _ in range(ROUNDS):
+            if not (self._bound_by_singleton_rows() and self._fix_columns()):
+                break
+
+    def reduced(self) -> tuple[NodeClass, dict[str, FieldFormula]]:
+        """The class that is left, and the formulas of its fields that have changed."""
+        fields: dict[str, Field] = dict(self._class.fields)
+        formulas: dict[str, FieldFormula] = {}
+        patterns: dict[str, Any] = {}
+
+        def put(name: str, base: Floats, varying: Ints, formula: FieldFormula) -> None:
+            variants = variant_count(self._class, formula.sources)
+            fields[name], formulas[name] = Field(base, varying.astype(np.int32), variants), formula
+
+        for name, terms in (("W", self._W.where(self._is_open)), ("T", self._T)):
+            patterns[name] = Pattern(terms.row, terms.column)
+            old, varying = fields[name], np.flatnonzero(terms.varies)
+            base, kept = terms.value.copy(), terms.where(varying)._replace(row=np.arange(len(varying)))
+            base[varying] = old.base[old.varying[kept.source]]
+            put(name, base, varying, Formula([Affine(name, np.zeros(len(varying)), kept)], np.maximum))
+        activity = self._activity()
+        for side, name in enumerate(("lower", "upper")):
+            span = self._bound_spans[side]
+            varying = np.flatnonzero(span[0] != span[1])
+            put(name, span[side], varying, ColumnBound(self._bounds(varying, self._is_singleton), side))
+        has_served = mask(len(self._class.rows), self._W.row[self._is_singleton])
+        has_served[self._empty_rows_that_hold(activity, ~has_served)] = True
+        rows = np.flatnonzero(~has_served)
+        for side, (name, absent) in enumerate((("row_lower", -np.inf), ("row_upper", np.inf))):
+            limit, span = RowLimit(self._vectors[name], activity), np.full((2, len(has_served)), absent)
+            span[:, rows] = self._span(limit.take(rows))
+            varying = np.flatnonzero(span[0] != span[1])
+            put(name, span[side], varying, limit.take(varying))
+        return replace(self._class, fields=fields, **patterns), formulas
+
+    def fixing(self) -> Fixing:
+        """What postsolve needs."""
+        is_fixed, transposed = ~np.isnan(self.value), self._W.transposed
+        bounded = np.unique(self._W.column[self._is_singleton])
+        states = self._model.states[self._kind]
+        states, inherited = states[is_fixed[states]], np.unique(self._fixed_T.column)
+        return Fixing(
+            self._bounds(bounded[~is_fixed[bounded]], self._is_singleton),
+            [
+                (self._bounds(columns, self._is_singleton), Product("W", transposed, columns))
+                for columns in self._fixed
+            ],
+            self.value,
+            states,
+            bool(np.isin(states, bounded).any()),
+            inherited,
+            Product("T", self._fixed_T.transposed, inherited),
+        )
+
+    def _fix_columns(self) -> bool:
+        """Those whose bounds are one and the same number in all nodes."""
+        lower, upper = self._bound_spans[0, 0], self._bound_spans[1, 1]
+        is_new = (lower == upper) & np.isnan(self.value) & (abs(lower) * self._largest_entry < LARGEST_TERM)
+        if not is_new.any():
+            return False
+        self.value[is_new] = lower[is_new]
+        self._is_open &= ~is_new[self._W.column]
+        self._fixed.append(np.flatnonzero(is_new))
+        return True
+
+    def _bound_by_singleton_rows(self) -> bool:
+        """A column's new rows stay rows if they would cross its bounds in some node."""
+        W = self._W
+        is_new = self._is_open & ~W.varies & ((self._row_lengths() == 1) & self._may_bound)[W.row]
+        if not is_new.any():
+            return False
+        self._may_bound[W.row[is_new]] = False
+        columns = np.unique(W.column[is_new])
+        bounds, is_sound = self._bounds(columns, self._is_singleton | is_new), np.ones(len(columns), bool)
+        spans = np.array([_empty_span(len(columns))] * 2)
+        for tables in all_variants(self._model, self._kind, bounds.sources):
+            ends, is_sound_here = bounds.at(tables)
+            is_sound &= is_sound_here.all(axis=1)
+            for span, values in zip(spans, ends, strict=True):
+                _widen(span, values)
+        self._bound_spans[:, :, columns[is_sound]] = spans[:, :, is_sound]
+        is_new &= mask(len(self.value), columns[is_sound])[W.column]
+        self._is_singleton |= is_new
+        self._is_open &= ~is_new
+        return True
+
+    def _empty_rows_that_hold(self, activity: Activity, is_left: Bools) -> Ints:
+        """An empty row that fails in some node stays, so that the solve finds the model infeasible."""
+        rows = np.flatnonzero(is_left & self._is_whole & (self._row_lengths() == 0))
+        holds = np.ones(len(rows), bool)
+        for name, sign in (("row_lower", 1), ("row_upper", -1)):
+            limit = RowLimit(self._vectors[name], activity).take(rows)
+            for tables in all_variants(self._model, self._kind, limit.sources):
+                _, size = limit.activity.at(tables)
+                holds &= (sign * limit.at(tables) <= NEARLY_MET * size).all(axis=1)
+        return rows[holds]
+
+    def _row_lengths(self) -> Ints:
+        rows = np.append(self._W.row[self._is_open], self._T.row)
+        return np.bincount(rows, minlength=len(self._class.rows))
+
+    def _activity(self) -> Activity:
+        W, T = self._W.where(~self._is_open & ~self._is_singleton), self._fixed_T
+        products = {
+            "T": T._replace(value=T.value * self._above[T.column]),
+            "W": W._replace(value=W.value * self.value[W.column]),
+        }
+        return Activity.of(len(self._class.rows), products)
+
+    def _bounds(self, columns: Ints, is_singleton: Bools) -> Bounds:
+        singletons: Terms = self._W.where(is_singleton & mask(len(self.value), columns)[self._W.column])
+        lower, upper = (self._vectors[name].take(columns) for name in ("lower", "upper"))
+        row_lower, row_upper = (self._vectors[n].take(singletons.row) for n in ("row_lower", "row_upper"))
+        activity = self._activity().take(singletons.row)
+        return Bounds(columns, lower, upper, singletons, row_lower, row_upper, activity)
+
+    def _span(self, limit: RowLimit) -> Floats:
+        span = _empty_span(len(limit.limit.base))
+        for tables in all_variants(self._model, self._kind, limit.sources):
+            _widen(span, limit.at(tables))
+        return span
+
+
+def _empty_span(length: int) -> Floats:
+    """Two rows, for the least and the most at each position."""
+    return np.array([np.full(length, np.inf), np.full(length, -np.inf)])
+
+
+def _widen(span: Floats, values: Floats) -> None:
+    np.minimum(span[0], values.min(axis=1), out=span[0])
+    np.maximum(span[1], values.max(axis=1), out=span[1])
