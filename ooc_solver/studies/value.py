@@ -17,7 +17,7 @@ from ooc_solver.model.tree import Segment
 from ooc_solver.model.validation import survey
 from ooc_solver.results.result import Result
 from ooc_solver.runtime.log import Log
-from ooc_solver.studies.averages import Averaged, unlike_stage, with_root_at
+from ooc_solver.studies.averages import Averaged, rounded_to_bounds, unlike_stage, with_root_at
 from ooc_solver.studies.foresight import Foreseen
 
 TITLES = {
@@ -104,14 +104,21 @@ class _Study:
         if mean.status != "optimal":
             return
         self.decisions = dict(mean.root.values)
-        first = np.array(mean.solution.read(Segment(0, 0, 1)).primal[0])
+        first, _, reduced_costs = (np.array(part[0]) for part in mean.solution.read(Segment(0, 0, 1)))
         del mean
-        # Decisions that are right only to the tolerance may miss a tight constraint by as much.
-        for leeway in (0.0, 10 * self._options.tol):
-            result = self._solve("expected_result", with_root_at(self._problem, first, leeway))
-            if leeway or result.status not in ("infeasible", "stalled"):
-                return self._record("expected_result", result)
+        tol = self._options.tol
+        result = self._solve("expected_result", with_root_at(self._problem, first))
+        if result.status == "stalled":
+            # A capacity of 1e-8 in place of zero leaves the later stages ranges too narrow to resolve.
+            rounded = rounded_to_bounds(self._problem, first, reduced_costs, tol)
+            if (rounded != first).any():
+                del result
+                result = self._solve("expected_result", with_root_at(self._problem, rounded))
+        if result.status in ("infeasible", "stalled"):
+            # Decisions that are right only to the tolerance may miss a tight constraint by as much.
             del result
+            result = self._solve("expected_result", with_root_at(self._problem, first, 10 * tol))
+        self._record("expected_result", result)
 
     def _solve(self, name: str, problem: Problem, keep_values: bool = False) -> Result:
         gc.collect()  # so that each has the whole budget

@@ -1,8 +1,10 @@
 """The figures of `value`, each from its definition by HiGHS."""
 
 import math
+import runpy
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +12,11 @@ import scipy.sparse as sp
 
 import ooc_solver as ooc
 from models import example, shop
+from ooc_solver.studies.averages import rounded_to_bounds
 from oracle import extensive_form, form_solution, node_values, reference
 from trees import random_tree
+
+EXPANSION = Path(__file__).resolve().parents[3] / "shared" / "reference" / "expansion.py"
 
 
 def explicit_nodes(problem):
@@ -115,3 +120,19 @@ def test_an_expectation_still_joins_the_foreseen_scenarios():
     worth = ooc.value(model.build())
     assert (worth.recourse, worth.wait_and_see, worth.expected_value) == pytest.approx((8, 5, 5))
     assert ooc.value(example("capacity")["problem"]).evpi > 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_only_decisions_that_press_on_a_near_bound_are_rounded(sign):
+    problem = ooc.from_nodes([ooc.Node("root", cost=np.zeros(5), upper=100)], maximize=sign < 0)
+    decisions = np.array([1e-8, 100 - 1e-7, 1e-7, 1e-3, 40])
+    reduced_costs = sign * np.array([5, -2, 1e-9, 1, 1e-9])
+    assert list(rounded_to_bounds(problem, decisions, reduced_costs, 1e-8)) == [0, 100, 1e-7, 1e-3, 40]
+
+
+@pytest.mark.skipif(not EXPANSION.is_file(), reason="the reference models are not beside the repository")
+def test_a_mean_plan_with_capacities_of_almost_zero():
+    worth = ooc.value(runpy.run_path(str(EXPANSION))["expansion"](5, 5, 168).build(), threads=1)
+    assert worth.status == "optimal"
+    # Both from HiGHS, on the extensive form
+    assert (worth.recourse, worth.expected_result) == pytest.approx((1.0620305e10, 5.9419914e10), rel=1e-6)
