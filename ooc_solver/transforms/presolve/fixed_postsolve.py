@@ -1,6 +1,6 @@
 """The duals that fixed states, and the rows which became bounds, have in the model as written.
 
-A fixed column stays in the reduced problem without its entries, so its reduced cost there has all other terms:
+The reduced problem keeps a fixed column without its entries, so its z there has all the other terms:
 z = reduced z - W' y - the sum over the children of unit T' y.
 """
 

@@ -26,7 +26,8 @@ class Activity:
     @classmethod
     def of(cls, rows: int, products: dict[str, Terms]) -> "Activity":
         """A term of `products` is an entry times its column's value."""
-        parts, absolute_parts = [], []
+        parts: list[Affine] = []
+        absolute_parts: list[Affine] = []
         for field, terms in products.items():
             constant, varying = terms.where(~terms.varies), terms.where(terms.varies & (terms.value != 0))
             for found, function in ((parts, np.positive), (absolute_parts, np.abs)):
@@ -113,7 +114,9 @@ class Bounds:
         (candidates, _), z = self._candidates(tables), found.z[self.columns]
         count, owners = len(self._order), self._owners[self._order]
         first_lower, first_upper = (
-            np.minimum.reduceat(np.where(ends == bound[owners], self._order[:, None], count - 1), self._starts)
+            np.minimum.reduceat(
+                np.where(ends == bound[owners], self._order[:, None], count - 1), self._starts
+            )
             for ends, bound in zip(candidates, self._tightest(candidates), strict=True)
         )
         moved = np.zeros((count, z.shape[1]))

@@ -78,5 +78,7 @@ class Postsolved:
             path.append((above, parents - above.start))
             segment, x = above, np.zeros((0, above.size))
         for above, index in reversed(path):
-            x = self._primal(above, self._reduced.read(above).primal, x, segment_tables(self._model, above))[:, index]
+            x = self._primal(above, self._reduced.read(above).primal, x, segment_tables(self._model, above))[
+                :, index
+            ]
         return x

@@ -26,7 +26,7 @@ LARGEST_TERM = 1e-5 * INFINITE_LIMIT  # a fixed column must not turn a limit int
 
 
 class Propagation:
-    """`above` has the values of the parent's fixed columns and `value` the class's own, with NaN elsewhere."""
+    """`above` has the values of the parent's fixed columns, `value` those of its own; NaN elsewhere."""
 
     def __init__(self, model: Problem, found: Survey, kind: int, above: Floats) -> None:
         own = model.classes[kind]

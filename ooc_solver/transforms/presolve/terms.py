@@ -103,6 +103,8 @@ class Affine:
         """A vector with scale times the positions `old` at `new`, and `fill` elsewhere."""
         base = np.full(length, fill)
         base[new] = scale * self.base[old]
+        if not len(self.terms.row):
+            return Affine(self.field, base, self.terms)
         return Affine(self.field, base, self.terms.rows_by(Terms.of(new, old, scale)))
 
     def take(self, positions: Ints, scale: Floats | float = 1.0) -> "Affine":
