@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
-from ooc_solver.model.curvature import Curvature
+from ooc_solver.model.curvature import Curvature, Violation
 from ooc_solver.model.problem import Problem, Segment
 
 INFINITE_LIMIT = 1e20  # a bound or row limit of this size is no limit
@@ -35,7 +35,7 @@ class Entry(NamedTuple):
     variant: int
 
     def describe(self, problem: Problem) -> str:
-        return f"{self._place(problem)} in {self._node(problem)}"
+        return f"{self._place(problem)} in {self.describe_node(problem)}"
 
     def _place(self, problem: Problem) -> str:
         own = problem.classes[self.kind]
@@ -53,7 +53,7 @@ class Entry(NamedTuple):
         whose = "the parent's column" if self.field == "T" else "column"
         return f"the entry of row {row!r} and {whose} {column!r}"
 
-    def _node(self, problem: Problem) -> str:
+    def describe_node(self, problem: Problem) -> str:
         if self.variant < 0:
             return problem.describe_node(self.kind, 0)
         for batch in node_batches(problem, self.kind):
@@ -69,6 +69,7 @@ class Extent(NamedTuple):
     highest: Floats
     magnitudes: NDArray[np.float32]  # the largest finite absolute value
     extremes: list[Entry]  # the smallest and the largest nonzero finite one, if any
+    warning: str = ""  # for a Q that is semidefinite only up to rounding
 
 
 def node_batches(problem: Problem, kind: int) -> Iterator[Segment]:
@@ -89,7 +90,8 @@ def measure(problem: Problem, kind: int, name: str) -> Extent:
         return Extent(field.base, field.base, np.zeros(0, np.float32), [])
     lowest, highest, magnitudes = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(count)
     extremes: list[Entry] = []
-    for batch in _batches(problem, kind, name):
+    convexity = _Convexity(problem, kind) if name == "Q" else None
+    for batch in _batches(problem, kind, name, convexity):
         values, at = batch.values, batch.positions
         if name in _OPEN_ENDS:
             values = as_limits(values)
@@ -102,7 +104,8 @@ def measure(problem: Problem, kind: int, name: str) -> Extent:
             extremes += [batch.entry(sizes.argmin()), batch.entry(largest)]
             extremes = [min(extremes), max(extremes)]
     np.clip(magnitudes, _SINGLE.tiny, _SINGLE.max, out=magnitudes, where=magnitudes > 0)
-    return Extent(lowest, highest, magnitudes.astype(np.float32), extremes)
+    warning = convexity.warning if convexity else ""
+    return Extent(lowest, highest, magnitudes.astype(np.float32), extremes, warning)
 
 
 class _Batch(NamedTuple):
@@ -120,25 +123,24 @@ class _Batch(NamedTuple):
         return Entry(size, self.kind, self.field, int(self.positions[column]), int(self.variants[row]))
 
 
-def _batches(problem: Problem, kind: int, name: str) -> Iterator[_Batch]:
+def _batches(problem: Problem, kind: int, name: str, convexity: "_Convexity | None") -> Iterator[_Batch]:
     """The base's own positions, then the table. Q's curvature is tested after the caller has seen a batch."""
     field = problem.classes[kind].fields[name]
-    curvature = Curvature(problem.classes[kind]) if name == "Q" else None
     is_shared = np.ones(len(field.base), bool)
     is_shared[field.varying] = False
     if len(shared := np.flatnonzero(is_shared)):
         yield _Batch(kind, name, field.base[None, shared], np.array([-1]), shared)
     if not field.varies:
-        if curvature:
-            _check_curvature(problem, kind, curvature, field.base[None], np.array([-1]))
+        if convexity:
+            convexity.check(field.base[None], np.array([-1]))
         return
-    step = max(1, BATCH_VALUES // len(field.base if curvature else field.varying))
+    step = max(1, BATCH_VALUES // len(field.base if convexity else field.varying))
     for start in range(0, field.variants, step):
         variants = np.arange(start, min(start + step, field.variants))
         table = problem.table(kind, name, variants)
         yield _Batch(kind, name, table, variants, field.varying)
-        if curvature:
-            _check_curvature(problem, kind, curvature, field.expand(table), variants)
+        if convexity:
+            convexity.check(field.expand(table), variants)
 
 
 def _finite_sizes(problem: Problem, batch: _Batch, values: Floats) -> Floats:
@@ -157,14 +159,37 @@ def _finite_sizes(problem: Problem, batch: _Batch, values: Floats) -> Floats:
     return sizes
 
 
-def _check_curvature(
-    problem: Problem, kind: int, curvature: Curvature, values: Floats, variants: Ints
-) -> None:
-    if fault := curvature.find_fault(-values if problem.maximize else values):
-        row, position = fault
-        entry = Entry(0, kind, "Q", position, int(variants[row])).describe(problem)
-        shape, sign = ("concave", "negative") if problem.maximize else ("convex", "positive")
-        raise InputError(
-            f"the objective is not {shape}: {entry} is {values[row, position]:g}, "
-            f"so Q is not {sign} semidefinite"
+class _Convexity:
+    """Refuses a Q that is not semidefinite, or words a warning if rounding explains that."""
+
+    def __init__(self, problem: Problem, kind: int) -> None:
+        self._problem, self._kind, self._curvature = problem, kind, Curvature(problem.classes[kind])
+        self._sense, self._shape = (-1, "concave") if problem.maximize else (1, "convex")
+        self.warning = ""
+
+    def check(self, values: Floats, variants: Ints) -> None:
+        if (found := self._curvature.find_violation(self._sense * values)) is None:
+            return
+        entry = Entry(0, self._kind, "Q", found.position, int(variants[found.matrix]))
+        cause = self._cause(found, entry, values[found.matrix, found.position])
+        if not found.is_rounding:
+            sign = "negative" if self._problem.maximize else "positive"
+            raise InputError(f"the objective is not {self._shape}: {cause}, so Q is not {sign} semidefinite")
+        self.warning = (
+            f"the objective is {self._shape} only up to rounding: {cause}; "
+            "rounding its entries to six digits can explain that, so Q is used as it is"
         )
+
+    def _cause(self, found: Violation, entry: Entry, value: float) -> str:
+        size = f"an eigenvalue of {self._sense * found.eigenvalue:.1e} when scaled to a unit diagonal"
+        if found.is_rounding or found.columns > 2:
+            own = self._problem.classes[self._kind]
+            column = own.columns.to_list()[own.Q.columns[found.position]]
+            block = f"the block of Q that couples {column!r} with {found.columns - 1:,} other column(s)"
+            return f"in {entry.describe_node(self._problem)}, {block} has {size}"
+        cause = f"{entry.describe(self._problem)} is {value:g}"
+        if found.columns == 1:
+            return cause
+        if np.isinf(found.eigenvalue):
+            return f"{cause}, though one of these columns has no diagonal entry"
+        return f"{cause}, which gives these two columns {size}"

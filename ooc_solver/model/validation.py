@@ -73,7 +73,7 @@ def survey(problem: Problem) -> Survey:
     The time grows with the tree, so refuse a hopelessly large one first.
     """
     check_tree(problem)
-    classes, crossed = [], None
+    classes, crossed, warning = [], None, ""
     extremes: dict[str, list[Entry]] = {name: [] for name in FIELDS}
     shared: dict[tuple[str, int], NDArray[np.float32]] = {}
     for kind, node_class in enumerate(problem.classes):
@@ -81,6 +81,7 @@ def survey(problem: Problem) -> Survey:
         for name in FIELDS:
             extent, field = measure(problem, kind, name), node_class.fields[name]
             extremes[name] += extent.extremes
+            warning = warning or extent.warning
             extent.magnitudes.flags.writeable = False
             # One Field that varies can have a different table in each class.
             key = (name, id(field))
@@ -94,6 +95,8 @@ def survey(problem: Problem) -> Survey:
         equality, row = _compare(problem, kind, "row", limits["row_lower"], limits["row_upper"])
         crossed = crossed or min(filter(None, (column, row)), default=None)
         classes.append(ClassSurvey(magnitudes, equality, fixed, spans))
+    if warning:
+        warnings.warn(warning, ModelWarning, stacklevel=2)
     return Survey(classes, _ranges(problem, extremes), crossed)
 
 

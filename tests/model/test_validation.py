@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 from collections import Counter
 
@@ -88,6 +89,7 @@ def test_huge_limits_are_no_limits():
         ({"row_upper": -np.inf}, "upper limit of row 'stock' in NODE is -inf"),
         ({"Q": [[1, 0], [0, -1e-6]]}, r"not convex: the entry \('sell', 'sell'\) of Q in NODE is -1e-06"),
         ({"Q": [[1, 2], [2, 1]]}, r"not convex: the entry \('sell', 'make'\) of Q in NODE is 2"),
+        ({"Q": [[1, 1.01], [1.01, 1]]}, "not convex.* NODE.*eigenvalue of -1.0e-02"),
         ({"Q": [[0, 1], [1, 0]]}, "not convex.* NODE"),
         ({"Q": [[1e4, 1.001], [1.001, 1e-4]]}, "not convex.* NODE"),
     ],
@@ -125,8 +127,58 @@ def test_curvature_is_judged_block_by_block_in_any_units(seed, batches):
     changed[seed] = 2 * blocks[seed]
     survey(tree(changed))
     changed[seed] = blocks[seed] - 1e-6 * np.diag(np.diag(blocks[seed]))
-    with pytest.raises(InputError, match=r"not convex.*'leaf1'"):
+    with pytest.warns(ModelWarning, match=r"up to rounding.*'leaf1'.* -1.0e-06"):
         survey(tree(changed))
+    changed[seed] = blocks[seed] - 1e-3 * np.diag(np.diag(blocks[seed]))
+    with pytest.raises(InputError, match=r"not convex.*'leaf1'.* -1.0e-03"):
+        survey(tree(changed))
+
+
+@pytest.mark.parametrize("size", [12, 150, 300])
+@pytest.mark.parametrize("sense", [1, -1])
+def test_six_digits_pass_with_one_warning_and_three_do_not(size, sense):
+    rng = np.random.default_rng(size)
+    exact = np.cov(rng.normal(size=(size, 5)) * 10 ** rng.uniform(-1, 1, (size, 1)))
+
+    def rounded(digits):
+        Q = np.vectorize(lambda value: float(f"{value:.{digits}g}"))(np.tril(exact) + np.tril(exact, -1).T)
+        nodes = [Node("root", Q=sense * Q), Node("leaf", "root", Q=sense * Q)]
+        least = np.linalg.eigvalsh(Q / np.sqrt(np.outer(Q.diagonal(), Q.diagonal())))[0]
+        return from_nodes(nodes, maximize=sense < 0), pytest.approx(sense * least, rel=0.06)
+
+    def reported(message):
+        return float(re.search(r"eigenvalue of (\S+)", str(message))[1])
+
+    problem, eigenvalue = rounded(6)
+    with pytest.warns(ModelWarning, match="up to rounding") as caught:
+        survey(problem)
+    assert [reported(warning.message) for warning in caught] == [eigenvalue]
+    problem, eigenvalue = rounded(3)
+    with pytest.raises(InputError, match="not con") as refusal:
+        survey(problem)
+    assert reported(refusal.value) == eigenvalue
+
+
+def test_an_indefinite_block_is_refused_without_blaming_an_entry():
+    Q = [[3, -2, -2], [-2, 3, -2], [-2, -2, 3]]  # each pair is definite, and the whole has the eigenvalue -1
+    with pytest.raises(InputError, match=r"couples 'a' with 2 other.*eigenvalue of -3.3e-01") as refusal:
+        survey(from_nodes([Node("root", Q=Q, column_names=["a", "b", "c"])]))
+    assert "the entry" not in str(refusal.value)
+
+
+def test_rounding_in_one_node_hides_no_violation_in_a_later_one(batches):
+    def node(name, coupling):
+        return Node(name, "root", 0.5, Q=np.eye(3) * (1 + coupling) - coupling)
+
+    with pytest.raises(InputError, match=r"not convex.*'wrong'"):
+        survey(from_nodes([Node("root"), node("rounded", 0.500001), node("wrong", 0.501)]))
+
+
+def test_a_large_block_does_not_excuse_one_pair():
+    Q = np.ones((300, 300))
+    Q[0, 1] = Q[1, 0] = 1.001
+    with pytest.raises(InputError, match=r"is 1.001, .*eigenvalue of -1.0e-03"):
+        survey(from_nodes([Node("root", Q=Q)]))
 
 
 def test_a_long_band_is_tested_as_a_sparse_matrix():
