@@ -2,6 +2,7 @@
 
 import gc
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -78,6 +79,7 @@ def solve(
         from ooc_solver.sources import load_problem
 
     log, loaded = EventLog(ConsoleLog(), events), load_problem(problem, normalize, relax, risk)
+    warnings.filterwarnings("ignore", "the absolute gap", ooc.ModelWarning)  # the log has it already
     result = solving.solve(loaded, options, log, keep_values=False)
     if as_json:
         output.print_json(result.to_dict())
@@ -127,7 +129,10 @@ def _accuracy(figures: dict[str, Any]) -> Rows:
         yield "Objective", f"{figures['objective']:.10g}"
         if figures.get("status") == "feasible":
             yield "Bound", f"{figures['dual_objective']:.10g}"
-        errors = "gap {gap:.1e}, primal residual {primal_residual:.1e}, dual residual {dual_residual:.1e}"
+        errors = (
+            "gap {gap:.1e} (absolute {absolute_gap:.1e}), "
+            "primal residual {primal_residual:.1e}, dual residual {dual_residual:.1e}"
+        )
         yield "Accuracy", errors.format(**figures)
 
 

@@ -101,7 +101,8 @@ class Layout:
         self.bases = Vector(
             "bases", [(r.columns + r.groups + 1 + r.rows + r.slots,) for r in self.rooms], np.int8
         )
-        self.points = [Vector(f"point-{n}", [(room.columns,) for room in self.rooms]) for n in range(2)]
+        # The passes write the first two in turn. The third is a copy of one that has met the tolerance.
+        self.points = [Vector(f"point-{n}", [(room.columns,) for room in self.rooms]) for n in range(3)]
         self.duals = Vector("duals", [(room.rows, room.columns, room.slots) for room in self.rooms])
 
     @cached_property

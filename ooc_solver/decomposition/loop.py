@@ -23,7 +23,7 @@ class Standing:
     constant: float = 0.0
     passes: int = 0
     upper: float | None = None
-    point: int = 0  # which of the two has that cost
+    point: int = 0  # which of `Layout.points` has that cost
     lower: float | None = None
     proof: int = 0  # the pass whose prices give that bound
     reach: float = FIRST_REACH

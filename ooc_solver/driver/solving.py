@@ -2,6 +2,7 @@
 
 import gc
 import math
+import warnings
 import weakref
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
@@ -9,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from ooc_solver.driver import folders, planning
+from ooc_solver.driver.accuracy import Accuracy
 from ooc_solver.driver.attempt import ROUNDING, SUSPECT, Attempt, Context
 from ooc_solver.driver.checkpoint import AFRESH, Checkpoints, Saved
 from ooc_solver.driver.diagnosis import Diagnosis, Verdict, crossed_limits
@@ -16,7 +18,7 @@ from ooc_solver.driver.options import Options
 from ooc_solver.driver.setup import Planned, Setup
 from ooc_solver.driver.stopping import Stop, Stopped
 from ooc_solver.driver.warmup import compile_kernels
-from ooc_solver.errors import BudgetError, InputError
+from ooc_solver.errors import BudgetError, InputError, ModelWarning
 from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
@@ -36,7 +38,6 @@ UNDECIDED = "the model may be infeasible or unbounded"
 FINAL = ("optimal", "infeasible", "unbounded", "feasible")
 NO_CHECK = Check(math.nan, math.nan, math.nan, math.nan)
 MESSAGES = {
-    "optimal": "",
     "feasible": "the myopic method finds a policy and a bound, and may stop short of the optimum",
     "stalled": "the method stopped making progress before it met the tolerance",
     "iteration_limit": "the limit on iterations was reached",
@@ -53,7 +54,12 @@ def solve(problem: Problem, options: Options, log: Log, keep_values: bool = True
     except (InputError, RefusedError, StorageError, MemoryError) as error:
         log.event("error", {"message": str(error)})
         raise
+    warning = result.message if result.status == "optimal" else ""
+    if warning:
+        log.note(f"warning: {warning}")
     log.event("result", result.to_dict())
+    if warning:  # last, since the caller's filters may raise it
+        warnings.warn(warning, ModelWarning, stacklevel=3)
     return result
 
 
@@ -247,7 +253,8 @@ class _Solve(ExitStack):
     def _ending(
         self, status: str, check: Check | None, solution: Solution | None, scheduler: Scheduler
     ) -> dict[str, Any]:
-        summary = self._summary(status, self._message(status), check or NO_CHECK)
+        check = check or NO_CHECK
+        summary = self._summary(status, self._message(status, check), check)
         if status == "optimal" and summary["risk"]:
             summary["risk"] = _risk().report(self._problem, solution, scheduler, self._reporting)
         return summary
@@ -288,10 +295,12 @@ class _Solve(ExitStack):
         self._saved = checkpoints.load() if checkpoints.exists else None
         return None
 
-    def _message(self, status: str) -> str:
+    def _message(self, status: str, check: Check) -> str:
+        if status == "optimal":
+            return Accuracy(self._options.tol).warning(check)
         if status == "stalled" and self._options.tol <= ROUNDING:
             return f"{MESSAGES[status]}; a tolerance of {self._options.tol:g} is lost in rounding"
-        return "; ".join(filter(None, (MESSAGES[status], self._finding))) if status != "optimal" else ""
+        return "; ".join(filter(None, (MESSAGES[status], self._finding)))
 
     def _proven(self, verdict: Verdict, is_on_disk: bool) -> Result:
         summary = self._summary(verdict.status, verdict.message, NO_CHECK)
@@ -309,6 +318,7 @@ class _Solve(ExitStack):
             "objective": check.objective,
             "dual_objective": check.dual_objective,
             "gap": check.gap,
+            "absolute_gap": check.absolute_gap,
             "primal_residual": check.primal_residual,
             "dual_residual": check.dual_residual,
             "tol": float(self._options.tol),

@@ -11,6 +11,7 @@ from ooc_solver.model.problem import Problem
 from ooc_solver.model.solution import Solution, Values, dual_units
 from ooc_solver.results import conditions
 from ooc_solver.results.conditions import Entries, Limits, Sums
+from ooc_solver.results.worth import root_worth
 from ooc_solver.runtime.sweep import Scheduler, Totals
 from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor
 from ooc_solver.runtime.workspace import Workspace
@@ -19,18 +20,40 @@ from ooc_storage import Traffic
 
 @dataclass(frozen=True)
 class Check:
-    objective: float
-    dual_objective: float
+    """The net objectives leave out the constant, so that a huge one takes no digits from their difference."""
+
+    net_objective: float
+    net_dual_objective: float
     primal_residual: float
     dual_residual: float
+    constant: float = 0.0  # the expectation of the nodes' own
+    root_worth: float = 0.0  # see `results.worth`
+
+    @property
+    def objective(self) -> float:
+        return self.net_objective + self.constant
+
+    @property
+    def dual_objective(self) -> float:
+        return self.net_dual_objective + self.constant
+
+    @property
+    def absolute_gap(self) -> float:
+        return abs(self.net_objective - self.net_dual_objective)
+
+    @property
+    def net_gap(self) -> float:
+        """The relative gap of the same model without its constant."""
+        return self.absolute_gap / (1 + abs(self.net_objective))
 
     @property
     def gap(self) -> float:
-        return abs(self.objective - self.dual_objective) / (1 + abs(self.objective))
+        return self.absolute_gap / (1 + abs(self.objective))
 
     @property
     def error(self) -> float:
-        errors = (self.gap, self.primal_residual, self.dual_residual)
+        """What a method must bring below the tolerance. No constant changes it."""
+        errors = (self.net_gap, self.primal_residual, self.dual_residual)
         return max(errors) if all(map(math.isfinite, errors)) else math.inf
 
 
@@ -54,7 +77,8 @@ def check(
     totals = sweep(problem, _Conditions(problem, solution), scheduler, progress)
     if not math.isfinite(totals["all_values"]):  # a maximum would pass over a NaN
         return Check(math.nan, math.nan, math.inf, math.inf)
-    return Check(*(float(totals[name]) for name in ("objective", "dual_objective", "primal", "dual")))
+    names = ("objective", "dual_objective", "primal", "dual", "constant", "root_worth")
+    return Check(*(float(totals[name]) for name in names))
 
 
 def sweep(problem: Problem, work: Pass, scheduler: Scheduler, progress: Callable[[int, int], None]) -> Totals:
@@ -176,10 +200,11 @@ class _Conditions(NodeProducts):
             self._check_leading(nodes, "row_", level, len(node_class.rows) - node_class.carried)
             self._check_leading(nodes, "", own, len(node_class.columns) - node_class.carried)
         constants = self._field(nodes, "constant")
-        constant = priced * constants.table[constants.variant, 0]
         nodes.totals.add(
-            objective=mass @ (constant + priced * stationarity[0] + quadratic),
-            dual_objective=mass @ (constant + rows[2] + columns[2] - quadratic),
+            objective=mass @ (priced * stationarity[0] + quadratic),
+            dual_objective=mass @ (rows[2] + columns[2] - quadratic),
+            constant=mass @ (priced * constants.table[constants.variant, 0]),
+            root_worth=0.0 if nodes.kind else root_worth(self._problem, values.primal[0]),
             all_values=sum(array.sum() for array in values),
         )
         nodes.totals.raise_to(

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 Nodes = int | str | Iterable[int | str] | None
 
 _KEYS = (
-    *("status", "objective", "dual_objective", "gap", "primal_residual", "dual_residual"),
+    *("status", "objective", "dual_objective", "gap", "absolute_gap", "primal_residual", "dual_residual"),
     *("iterations", "resumed_from", "pcg_iterations", "method", "linking", "seconds"),
     *("peak_memory_bytes", "bytes_read", "bytes_written", "nodes", "variables", "constraints", "message"),
     "risk",
@@ -47,6 +47,7 @@ class Result:
     objective: float
     dual_objective: float
     gap: float
+    absolute_gap: float
     primal_residual: float
     dual_residual: float
     iterations: int
@@ -74,7 +75,10 @@ class Result:
         saved: Saved | None = None,
     ) -> None:
         """`course` has the `plan`, and in `history` a record of each iteration."""
-        self._summary = dict.fromkeys(_KEYS) | {"message": ""} | dict(summary)
+        self._summary: dict[str, Any] = dict.fromkeys(_KEYS) | {"message": ""} | dict(summary)
+        objectives = self._summary["objective"], self._summary["dual_objective"]
+        if "absolute_gap" not in summary and None not in objectives:  # as release 0.1.0 saved it
+            self._summary["absolute_gap"] = abs(objectives[0] - objectives[1])
         for key in _KEYS:
             setattr(self, key, self._summary[key])
         self.tree, self.solution, self.course = tree, solution, dict(course or {})

@@ -30,6 +30,7 @@ class Verification:
     dual_residual: float
     tol: float
     message: str
+    absolute_gap: float = math.nan
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -91,7 +92,7 @@ def _optimal(
 ) -> Verification:
     found = check.check(problem, result.solution, scheduler, progress)
     errors = {
-        "gap": found.gap,
+        "gap": min(found.gap, found.net_gap),  # the constant may cancel the objective
         "primal residual": found.primal_residual,
         "dual residual": found.dual_residual,
     }
@@ -103,8 +104,9 @@ def _optimal(
     faults = [
         f"the {name} is {error:.2e}, above {tol:g}" for name, error in errors.items() if not error <= tol
     ]
+    rounding = 1e-13 * abs(found.constant)  # all that is left of a sum that the constant cancels
     for name, (value, saved) in claims.items():
-        if not abs(value - saved) <= max(tol, 1e-11) * (1 + abs(value)):
+        if not abs(value - saved) <= max(tol, 1e-11) * (1 + abs(value)) + rounding:
             faults.append(f"the values give {name} of {value!r}, not the saved {saved!r}")
     figures = (found.objective, found.dual_objective, found.gap, found.primal_residual, found.dual_residual)
-    return Verification(not faults, *figures, tol, "; ".join(faults) or remark)
+    return Verification(not faults, *figures, tol, "; ".join(faults) or remark, found.absolute_gap)

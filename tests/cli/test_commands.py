@@ -10,6 +10,7 @@ OPTIMUM = 3752.5  # of the example; test_export confirms it with HiGHS
 SIZES = {"nodes": 10, "scenarios": 6, "stages": 3, "variables": 49, "constraints": 20, "nonzeros": 68}
 SOLVE_KEYS = {
     *("status", "objective", "dual_objective", "gap", "primal_residual", "dual_residual", "iterations"),
+    "absolute_gap",
     *("resumed_from", "pcg_iterations", "method", "linking", "seconds", "peak_memory_bytes"),
     *("bytes_read", "bytes_written", "nodes", "variables", "constraints"),
 }

@@ -28,6 +28,7 @@ def test_a_result(stored, method):
     result = ooc.open_result(stored / f"{method}-result")
     assert result.method == method and ooc.verify(stored / "problem", result).ok
     assert result.root.values["HYDRO1"] == pytest.approx(40, rel=1e-4)
+    assert result.absolute_gap == pytest.approx(result.gap * (1 + result.objective), abs=1e-9)
 
 
 @pytest.mark.parametrize("method", ["ipm", "benders"])

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ooc_solver.decomposition.loop import Round, Standing
 from ooc_solver.decomposition.recourse import Trouble
+from ooc_solver.driver.accuracy import Accuracy
 from ooc_solver.driver.attempt import MARGIN, ROUNDING, SUSPECT, TRUSTED_ERROR, Context
 from ooc_solver.driver.checkpoint import Checkpoints, Saved
 from ooc_solver.driver.nested.run import NestedRun
@@ -25,6 +26,8 @@ class NestedAttempt:
         self._standing = Standing()
         self._is_whole = False  # no pass has been left half done since the last checkpoint
         self._checked: Standing | None = None
+        self._accuracy = Accuracy(self._tol)
+        self._kept = Standing()  # the best that met the tolerance, while the rounds go on
         self.solution: Solution | None = None
         self.check: Check | None = None
 
@@ -37,6 +40,15 @@ class NestedAttempt:
             (status,) = stopped.args
         except Trouble:
             status = "stalled"
+        if self._accuracy.best is not None:
+            # Unless the last round ended with the best point, later passes have written over it.
+            if (
+                status != "optimal"
+                or self.check is not self._accuracy.best
+                or self._standing != self._checked
+            ):
+                self.solution, self.check = self._run.solution(self._kept)
+            return "optimal"
         if status == "stalled" and self._may_suspect and not math.isfinite(self._standing.difference):
             return SUSPECT
         if status not in ("optimal", "feasible", SUSPECT):
@@ -72,14 +84,25 @@ class NestedAttempt:
             return "feasible" if is_sound else "stalled"
         if is_closed:
             if (found := self._measure()) is not None and found.error + ROUNDING <= MARGIN * self._tol:
-                return "optimal"
+                return self._accept(found, done)
             self._target = gap / 3
+        if self._accuracy.is_finished(self._context.tally.iteration):
+            return "optimal"
         return "stalled" if done.is_stuck else None
 
+    def _accept(self, found: Check, done: Round) -> str | None:
+        iteration = self._context.tally.iteration
+        is_best = self._accuracy.accept(found, iteration)
+        if done.is_stuck or self._accuracy.is_finished(iteration):
+            return "optimal"
+        if is_best:
+            self._kept = self._run.keep(self._standing)
+        return None
+
     def _gaps(self) -> tuple[float, float]:
-        """In the model's units, and scaled."""
+        """In the model's units, and scaled. The constant is left out, with what presolve has added to it."""
         standing, scale = self._standing, abs(self._run.data.objective_scale)
-        size = abs((standing.upper or 0.0) + standing.constant)
+        size = abs(standing.upper or 0.0)
         return scale * standing.difference / (1 + scale * size), standing.difference / (1 + size)
 
     def _measure(self) -> Check | None:
@@ -87,7 +110,7 @@ class NestedAttempt:
             self.solution, self.check = self._run.solution(self._standing)
             self._checked = replace(self._standing)
             if self._standing.lower is None:
-                self.check = replace(self.check, dual_objective=math.nan)
+                self.check = replace(self.check, net_dual_objective=math.nan)
         return self.check
 
     def _show(self, done: Round) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -107,6 +107,12 @@ class NestedRun(ExitStack):
         machine.trim_heap()
         progress = partial(self._context.log.progress, "check")
         return solution, check.check(self.problem.model, solution, self.scheduler, progress)
+
+    def keep(self, standing: Standing) -> Standing:
+        """A copy whose point no later pass overwrites. Its prices never change anyway."""
+        points, kept = self.layout.points, replace(standing, point=2)
+        self._sweep(_Restore(points[kept.point], self._reader(points[standing.point])))
+        return kept
 
     def _reader(self, vector: Vector) -> VectorReader:
         return VectorReader(
