@@ -1,5 +1,6 @@
 """Solve an MPS file (LP or convex QP) with one general solver, and print the outcome as JSON.
 
+`piqp` and `clarabel` also take a QP of the Maros-Meszaros set as a MATLAB file.
 Reading the file is not timed, and no solver crosses over to a basis.
 """
 
@@ -16,6 +17,7 @@ from typing import Any
 
 import highspy
 import numpy as np
+import scipy.io
 import scipy.sparse as sp
 
 _HIGHS_STATUSES = {
@@ -39,6 +41,7 @@ _CLARABEL_STATUSES = {
     "MaxTime": "time_limit",
     "MaxIterations": "iteration_limit",
 }
+_NO_LIMIT = 9e19  # the MATLAB files have 1e20 for infinity, and some a little less
 _ITERATIONS = 1000  # so that time, and not a solver's default count, is what stops it
 
 # The status, the objective and the iterations. What comes before this call is not timed.
@@ -68,7 +71,21 @@ def read(path: str) -> highspy.Highs:
     return highs
 
 
+def _read_matlab(path: str) -> Model:
+    """Minimise x' P x / 2 + q' x + r with l <= A x <= u. The last rows of A are the identity."""
+    data = scipy.io.loadmat(path)
+    cost, lower, upper = (data[name].astype(float).ravel() for name in ("q", "l", "u"))
+    lower[lower < -_NO_LIMIT], upper[upper > _NO_LIMIT] = -np.inf, np.inf
+    rows = len(lower) - len(cost)
+    Q, A = sp.triu(data["P"].astype(float), format="csc"), sp.csr_matrix(data["A"], dtype=float)[:rows]
+    return Model(
+        1, float(data["r"].item()), cost, Q, A, lower[rows:], upper[rows:], lower[:rows], upper[:rows]
+    )
+
+
 def read_arrays(path: str) -> Model:
+    if path.endswith(".mat"):
+        return _read_matlab(path)
     model = read(path).getModel()
     lp, hessian = model.lp_, model.hessian_
     matrix, n = lp.a_matrix_, lp.num_col_
