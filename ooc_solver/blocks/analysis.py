@@ -58,8 +58,8 @@ class Front(NamedTuple):
 
 class Unknowns(NamedTuple):
     row_position: Ints
-    kept: Ints
-    kept_position: Ints
+    augmented: Ints
+    augmented_position: Ints
 
 
 class Leading(NamedTuple):
@@ -81,7 +81,7 @@ class Block:
 
 def index_bytes(shape: Shape, ordering: Ordering) -> int:
     """An upper bound on the memory of `analyse`'s result."""
-    lengths = np.bincount(shape.W.columns, minlength=shape.columns)[~shape.is_kept]
+    lengths = np.bincount(shape.W.columns, minlength=shape.columns)[~shape.is_augmented]
     pairs = int((lengths * (lengths - 1) // 2).sum())
     direct = len(shape.W) - int(lengths.sum()) + len(shape.T) + len(shape.Q)
     per_entry = 4 if ordering.head_is_diagonal else 24 if ordering.supernodal else 12
@@ -117,7 +117,9 @@ def analyse(shape: Shape, ordering: Ordering) -> Block:
         for wanted in (True, False)
     )
     return Block(
-        Unknowns(*map(_indices, (position[: shape.rows], shape.kept, position[shape.rows : shape.unknowns]))),
+        Unknowns(
+            *map(_indices, (position[: shape.rows], shape.augmented, position[shape.rows : shape.unknowns]))
+        ),
         head,
         _front(shape, ordering, position, head),
         head_assembly,

@@ -17,6 +17,7 @@ from ooc_solver.jit import inlined, kernel, vector_kernel
 
 PIVOT_NOISE = 1e-15  # a pivot below this share of its diagonal entry is rounding error
 PIVOT_FLOOR = 1e-13  # and is replaced by at least this share
+PIVOT_GROWTH = 1e3  # a wrong sign shows the error's size; a pivot near that would spread it to the next
 TINY, SMALL = 8, 320  # the orders up to which plain loops, and then tiles in registers, beat BLAS
 LARGE = 128
 
@@ -24,7 +25,11 @@ LARGE = 128
 @kernel
 def safe_pivot(pivot: float, diagonal: float) -> float:
     """The pivot, or a small positive one if cancellation has left nothing of it."""
-    return pivot if pivot > PIVOT_NOISE * diagonal else max(-pivot, PIVOT_FLOOR * diagonal, 1e-100)
+    return (
+        pivot
+        if pivot > PIVOT_NOISE * diagonal
+        else max(-PIVOT_GROWTH * pivot, PIVOT_FLOOR * diagonal, 1e-100)
+    )
 
 
 @kernel
@@ -42,16 +47,19 @@ def dot(left: Floats, right: Floats, count: int) -> float:
 
 
 @inlined
-def _pivot(F: Floats, ld: int, j: int, stop: int, end: int, sign: float, diagonal: float) -> None:
-    """Finish column j, and update the columns before `stop` with it."""
+def _pivot(F: Floats, ld: int, j: int, stop: int, end: int, sign: float, diagonal: float) -> bool:
+    """Finish column j, and update the columns before `stop` with it. Says if its pivot was replaced."""
     at = j * ld + j
     column = F[at:]
-    column[0] = math.sqrt(safe_pivot(sign * column[0], diagonal))
+    pivot = sign * column[0]
+    safe = safe_pivot(pivot, diagonal)
+    column[0] = math.sqrt(safe)
     scale, below = sign / column[0], column[1:]
     for i in range(end - j - 1):
         below[i] *= scale
     for i in range(1, stop - j):
         subtract_scaled(F, at + i * (ld + 1), sign * column[i], F, at + i, end - j - i)
+    return safe != pivot
 
 
 @inlined
@@ -88,14 +96,15 @@ def _update_four(F: Floats, ld: int, lo: int, hi: int, j: int, end: int, sign: f
 
 
 @kernel
-def _eliminate_small(F: Floats, ld: int, lo: int, hi: int, end: int, sign: float, diagonal: Floats) -> None:
+def _eliminate_small(F: Floats, ld: int, lo: int, hi: int, end: int, sign: float, diagonal: Floats) -> int:
     """Left-looking, a strip of columns at a time."""
-    width = 4 if end - lo > TINY else TINY
+    width, replaced = 4 if end - lo > TINY else TINY, 0
     for first in range(lo, end if hi > lo else lo, width):
         if first > lo:
             _update_four(F, ld, lo, min(first, hi), first, end, sign)
         for j in range(first, min(first + width, hi)):
-            _pivot(F, ld, j, min(first + width, end), end, sign, diagonal[j])
+            replaced += _pivot(F, ld, j, min(first + width, end), end, sign, diagonal[j])
+    return replaced
 
 
 @kernel
@@ -108,20 +117,22 @@ def _update_trailing(F: Floats, ld: int, lo: int, hi: int, end: int, sign: float
 
 
 @kernel
-def eliminate(F: Floats, ld: int, lo: int, hi: int, end: int, sign: float, diagonal: Floats) -> None:
+def eliminate(F: Floats, ld: int, lo: int, hi: int, end: int, sign: float, diagonal: Floats) -> int:
     """Eliminate the pivots lo..hi, all of one sign, from the rows and columns before `end`.
 
     `diagonal` has the size of each diagonal entry before anything was subtracted from it.
+    Gives the number of pivots that had to be replaced.
     """
     for j in range(lo, hi):
         diagonal[j] = max(abs(diagonal[j]), abs(F[j * ld + j]))
     if end - lo <= SMALL:
-        _eliminate_small(F, ld, lo, hi, end, sign, diagonal)
-        return
+        return _eliminate_small(F, ld, lo, hi, end, sign, diagonal)
+    replaced = 0
     for first in range(lo, hi, LARGE):
         stop = min(first + LARGE, hi)
-        _eliminate_small(F, ld, first, stop, stop, sign, diagonal)
+        replaced += _eliminate_small(F, ld, first, stop, stop, sign, diagonal)
         _update_trailing(F, ld, first, stop, end, sign)
+    return replaced
 
 
 @kernel

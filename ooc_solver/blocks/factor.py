@@ -34,7 +34,7 @@ class Factors(NamedTuple):
     packed: Floats  # the front's factor
 
 
-class Curvature(NamedTuple):
+class SchurComplements(NamedTuple):
     """Packed lower triangles on the states: each node's H, and the parents' that its share is added to."""
 
     own: Floats
@@ -54,7 +54,8 @@ def _panel_entries(front: int) -> int:
     return front * (front + PANEL_WIDTH)
 
 
-def factor(block: Block, terms: Terms, curvature: Curvature, out: Factors, allocate: Allocate) -> None:
+def factor(block: Block, terms: Terms, schur: SchurComplements, out: Factors, allocate: Allocate) -> int:
+    """Gives the number of pivots that had to be replaced."""
     head, front = block.head, block.front
     nodes, size = out.pivots.shape
     diagonal = allocate((nodes, size + front.own))
@@ -64,10 +65,10 @@ def factor(block: Block, terms: Terms, curvature: Curvature, out: Factors, alloc
     if block.leading is not None:
         for node in range(nodes):  # large blocks, so few nodes
             is_given[node] = _factor_leading(block.leading, head, diagonal[node], out, node)
-    _factor_heads(head, diagonal, out, is_given, allocate((size + front.size,)))
+    replaced = _factor_heads(head, diagonal, out, is_given, allocate((size + front.size,)))
     panel = allocate((_panel_entries(front.size) if head.run_is_panel.any() else 0,))
     F = allocate((front.size**2,))
-    _factor_fronts(head, front, block.front_assembly, terms, curvature, diagonal, out, F, panel)
+    return replaced + _factor_fronts(head, front, block.front_assembly, terms, schur, diagonal, out, F, panel)
 
 
 @inlined
@@ -97,19 +98,19 @@ def _weighted_squares(values: Floats, weights: Floats, count: int) -> float:
 
 @kernel
 def _assemble_diagonal(diagonal: Floats, unknowns: Unknowns, terms: Terms, work: Floats) -> None:
-    W, kept, rows = terms.W, unknowns.kept, len(unknowns.row_position)
+    W, augmented, rows = terms.W, unknowns.augmented, len(unknowns.row_position)
     for node in range(len(diagonal)):
         target, theta = diagonal[node], terms.theta[node]
         for i in range(rows):
             work[i] = terms.delta[node]
-        for k in range(len(kept)):  # a kept column adds nothing to the rows
-            work[rows + k], theta[kept[k]] = theta[kept[k]], 0.0
+        for k in range(len(augmented)):  # an augmented column adds nothing to the rows
+            work[rows + k], theta[augmented[k]] = theta[augmented[k]], 0.0
         _add_squares(work, W, W.table[W.variant[node]], theta)
         for i in range(rows):
             target[unknowns.row_position[i]] = work[i]
-        for k in range(len(kept)):
-            theta[kept[k]] = work[rows + k]
-            target[unknowns.kept_position[k]] = -1.0 / max(work[rows + k], 1e-80)
+        for k in range(len(augmented)):
+            theta[augmented[k]] = work[rows + k]
+            target[unknowns.augmented_position[k]] = -1.0 / max(work[rows + k], 1e-80)
 
 
 @inlined
@@ -165,8 +166,8 @@ def _adopt(head: Head, starts: Ints, rows: Ints, values: Floats, pivots: Floats,
 
 
 @kernel
-def _factor_heads(head: Head, diagonal: Floats, out: Factors, is_given: Ints, work: Floats) -> None:
-    start, position = head.start, head.position
+def _factor_heads(head: Head, diagonal: Floats, out: Factors, is_given: Ints, work: Floats) -> int:
+    start, position, replaced = head.start, head.position, 0
     for i in range(len(work)):
         work[i] = 0.0
     for node in range(len(diagonal)):
@@ -186,7 +187,10 @@ def _factor_heads(head: Head, diagonal: Floats, out: Factors, is_given: Ints, wo
                     entries[entry] -= work[position[entry]]
                     work[position[entry]] = 0.0
             if not given:
-                pivots[j] = sign / dense.safe_pivot(sign * pivot, size)
+                safe = dense.safe_pivot(sign * pivot, size)
+                pivots[j] = sign / safe
+                replaced += safe != sign * pivot
+    return replaced
 
 
 @kernel
@@ -227,7 +231,7 @@ def _subtract_panel(
 
 
 @kernel
-def _subtract_curvature(F: Floats, ld: int, state: Ints, H: Floats) -> None:
+def _subtract_schur(F: Floats, ld: int, state: Ints, H: Floats) -> None:
     at = 0
     for j in range(len(state)):
         column, source, below = F[state[j] * ld :], H[at:], state[j:]
@@ -253,28 +257,29 @@ def _factor_fronts(
     front: Front,
     assembly: Assembly,
     terms: Terms,
-    curvature: Curvature,
+    schur: SchurComplements,
     diagonal: Floats,
     out: Factors,
     F: Floats,
     work: Floats,
-) -> None:
-    ld, zero = front.size, signed(0)
+) -> int:
+    ld, zero, replaced = front.size, signed(0), 0
     for node in range(len(diagonal)):
         pivots, entries = out.pivots[node], out.entries[node]
         own_diagonal = diagonal[node, len(pivots) :]
         _assemble(F, assembly, terms, node)
         for j in range(front.own):
             F[j * ld + j] = own_diagonal[j]
-        _subtract_curvature(F, ld, front.state, curvature.own[node])
+        _subtract_schur(F, ld, front.state, schur.own[node])
         for run in range(len(head.run_is_panel)):
             lo, hi = signed(head.run_start[run]), signed(head.run_start[run + 1])
             if head.run_is_panel[run]:
                 _subtract_panel(F, ld, head, lo, hi, pivots, entries, work)
             else:
                 _subtract_columns(F, ld, head, lo, hi, pivots, entries)
-        dense.eliminate(F, ld, zero, front.negative, front.reach, -1.0, own_diagonal)
-        dense.eliminate(F, ld, front.negative, front.own, ld, 1.0, own_diagonal)
+        replaced += dense.eliminate(F, ld, zero, front.negative, front.reach, -1.0, own_diagonal)
+        replaced += dense.eliminate(F, ld, front.negative, front.own, ld, 1.0, own_diagonal)
         dense.pack(F, ld, front.own, out.packed[node])
-        H = curvature.parents[curvature.parent[node]]
-        _add_share(H, curvature.parent_states, curvature.unit[node], F, front)
+        H = schur.parents[schur.parent[node]]
+        _add_share(H, schur.parent_states, schur.unit[node], F, front)
+    return replaced

@@ -30,6 +30,7 @@ class Ordering:
     head_is_diagonal: bool
     supernodal: bool
     work: float  # estimated nanoseconds for a factorisation and the solves that go with it
+    scalar_work: float  # the part of that in the head's columns that form no panel
 
     @property
     def packed_entries(self) -> int:
@@ -48,7 +49,7 @@ def choose_ordering(shape: Shape) -> Ordering:
     is_state[shape.column_unknowns(shape.states)] = True
     cuts = [_cut(shape, graph, pivots) for pivots in _stable_orders(shape, graph, is_row, is_state)]
     best = min(cuts, key=lambda cut: cut.work, default=None)
-    if best is not None and (best.work < CHEAP_WORK or not len(shape.kept)):
+    if best is not None and (best.work < CHEAP_WORK or not len(shape.augmented)):
         return best
     free = _cut(shape, graph, _ordered(graph, np.flatnonzero(~is_state)))
     return free if best is None or 4 * free.work < best.work else best
@@ -91,7 +92,8 @@ def _cut(shape: Shape, graph: sp.csr_array, pivots: Ints) -> Ordering:
     subtree_maxima(tree.parent, longest)
     by_length = np.argsort(longest, kind="stable")
     counts, parent = tree.counts[by_length].astype(float), tree.parent[by_length]
-    head_work = np.concatenate([[0], np.cumsum(_column_work(counts, parent))])
+    column_work, in_panel = _column_work(counts, parent)
+    head_work = np.concatenate([[0], np.cumsum(column_work)])
     work = head_work + _front_work(shape.unknowns - np.arange(len(pivots) + 1.0), len(shape.border))
     head = int(np.argmin(work))
     chosen, least = by_length[:head], float(work[head])
@@ -105,13 +107,14 @@ def _cut(shape: Shape, graph: sp.csr_array, pivots: Ints) -> Ordering:
     return Ordering(
         order=_completed(shape, pivots[chosen]),
         head=len(chosen),
-        negative=len(shape.kept) - int(np.count_nonzero(pivots[chosen] >= shape.rows)),
+        negative=len(shape.augmented) - int(np.count_nonzero(pivots[chosen] >= shape.rows)),
         own=own,
         front=own + len(shape.border),
         head_entries=int(tree.counts[chosen].sum()),
         head_is_diagonal=not np.isin(tree.parent[chosen], chosen).any(),
         supernodal=supernodal,
         work=least if tree.fits else np.inf,
+        scalar_work=float(column_work[:head][~in_panel[:head]].sum()),
     )
 
 
@@ -129,11 +132,11 @@ def _completed(shape: Shape, head: Ints) -> Ints:
     return np.concatenate([head, front[front >= shape.rows], front[front < shape.rows], border])
 
 
-def _column_work(counts: Floats, parent: Ints) -> Floats:
-    """Columns of one length and parent are taken to form a panel."""
+def _column_work(counts: Floats, parent: Ints) -> tuple[Floats, Bools]:
+    """And which are in a panel. Columns of one length and parent are taken to form one."""
     run = np.cumsum((np.diff(counts, prepend=-1) != 0) | (np.diff(parent, prepend=-2) != 0))
     in_panel = (np.bincount(run)[run] >= PANEL_COLUMNS) & (counts >= PANEL_ROWS)
-    return 20 + counts * np.where(in_panel, 4 + 0.04 * counts, 10 + 0.45 * counts)
+    return 20 + counts * np.where(in_panel, 4 + 0.04 * counts, 10 + 0.45 * counts), in_panel
 
 
 def _front_work(own: Floats, border: int) -> Floats:

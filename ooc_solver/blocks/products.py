@@ -97,7 +97,7 @@ def add_to_parent(out: Floats, parent: Ints, unit: Floats, T: Matrix, y: Floats)
 
 @kernel
 def add_couplings(out: Floats, sign: float, scale: Floats, Q: Matrix, couplings: Ints, x: Floats) -> None:
-    """out += sign scale Q x without the diagonal of Q, where out and x are on the kept columns."""
+    """out += sign scale Q x without the diagonal of Q, where out and x are on the augmented columns."""
     for node in range(len(out)):
         values, source, target = Q.table[Q.variant[node]], x[node], out[node]
         for at in range(len(couplings)):

@@ -2,7 +2,7 @@
 
     -(D + H) dx + W' dy = r,    W dx + delta dy = rp
 
-The right-hand side is first reduced to the rows and the kept columns, which is all that need be stored.
+The right-hand side is first reduced to the rows and the augmented columns, which is all that need be stored.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class Reduced(NamedTuple):
     """A right-hand side or a solution on the unknowns that the factor has."""
 
     rows: Floats
-    kept: Floats
+    augmented: Floats
 
 
 def solve(
@@ -95,17 +95,17 @@ def _solve(
 ) -> None:
     size = len(head.sign)
     b, spare = work[: size + own], work[size + own :]
-    row_position, kept_position = unknowns.row_position, unknowns.kept_position
+    row_position, augmented_position = unknowns.row_position, unknowns.augmented_position
     for node in range(len(rhs.rows)):
         for i in range(len(row_position)):
             b[row_position[i]] = rhs.rows[node, i]
-        for k in range(len(kept_position)):
-            b[kept_position[k]] = rhs.kept[node, k]
+        for k in range(len(augmented_position)):
+            b[augmented_position[k]] = rhs.augmented[node, k]
         _forward(head, factors.pivots[node], factors.entries[node], b, spare)
         solve_packed(factors.packed[node], own, negative, b[size:])
         if is_whole:
             _backward(head, factors.pivots[node], factors.entries[node], b, spare)
         for i in range(len(row_position)):
             out.rows[node, i] = b[row_position[i]]
-        for k in range(len(kept_position)):
-            out.kept[node, k] = b[kept_position[k]]
+        for k in range(len(augmented_position)):
+            out.augmented[node, k] = b[augmented_position[k]]

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from ooc_solver.driver.accuracy import Accuracy
 from ooc_solver.driver.checkpoint import Checkpoints, Saved, Tally
 from ooc_solver.driver.options import Options
 from ooc_solver.driver.run import Run
@@ -12,9 +13,9 @@ from ooc_solver.driver.setup import Setup
 from ooc_solver.driver.stopping import Stop, Stopped
 from ooc_solver.ipm import loop
 from ooc_solver.ipm.loop import Iteration
-from ooc_solver.ipm.newton import Measures
+from ooc_solver.ipm.point import Point
 from ooc_solver.ipm.start import Restore
-from ooc_solver.ipm.watch import Watch, merit
+from ooc_solver.ipm.termination import Monitor, merit
 from ooc_solver.model.solution import Solution
 from ooc_solver.results.check import Check
 from ooc_solver.runtime import machine
@@ -29,6 +30,7 @@ MARGIN = 0.999  # `verify` adds in another order, and must agree
 ROUNDING = 4e-15  # the measures' own error: no tolerance below it can be shown to hold
 # The model's own measures prove little if its numbers are tiny: the scaled ones count too.
 TRUSTED_ERROR = 1e-6
+CLEAR_VIOLATION = 1e-3  # of a row, in the model's own units
 SUSPECT = "suspect"  # in place of a status: the model may have no solution
 
 
@@ -64,37 +66,39 @@ class Context:
         point, scale, traffic = iteration.point, run.form.objective_scale, self.traffic
         record = IterationRecord(
             self.tally.iteration,
-            *(scale * point.totals["objective"], scale * point.totals["dual_objective"]),
-            *(point.gap, point.primal_residual, point.dual_residual, point.mu),
-            *(iteration.primal_step, iteration.dual_step),
-            refinements=iteration.refinements,
+            objective=scale * point.objective,
+            dual_objective=scale * point.dual_objective,
+            gap=point.gap,
+            primal_residual=point.primal_residual,
+            dual_residual=point.dual_residual,
+            mu=point.mu,
+            primal_step=iteration.lengths.primal,
+            dual_step=iteration.lengths.dual,
+            correctors=iteration.correctors,
+            **iteration.system._asdict(),
             seconds=self.stop.seconds,
             peak_memory_bytes=machine.peak_memory(),
             bytes_read=traffic.bytes_read,
             bytes_written=traffic.bytes_written,
-            **run.setup.linking.take_statistics(),
+            **iteration.backend,
         )
         self.history.append(record)
         self.log.iteration(record)
 
 
-def points(run: Run, saved: Saved | None, tol: float, context: Context) -> Iterator[Iteration]:
+def points(run: Run, saved: Saved | None, context: Context) -> Iterator[Iteration]:
     """The start or the saved point, and then the method's own, which are counted."""
     run.load_data()
+    newton, tally = run.newton, context.tally
     if saved is None:
-        point = run.newton.start(loop.REGULARISATION)
+        point = newton.start()
     else:
-        point = run.newton.move(Restore(saved.reader(run.setup.vectors.iterates[0])), loop.REGULARISATION)
-    yield Iteration(point)
-    is_quadratic = any(len(node_class.Q) for node_class in run.problem.classes)
-    tally, earlier_products = context.tally, context.tally.pcg_iterations
-    caution = tally.caution if saved else 0
-    has_risk = run.problem.model.written is not run.problem.model or len(run.problem.expectations) > 0
-    for iteration in loop.iterate(
-        run.newton, point, tol, is_quadratic, tally.is_diagnosed, caution, has_risk
-    ):
-        tally.iteration, tally.caution = tally.iteration + 1, iteration.caution
-        tally.pcg_iterations = earlier_products + run.setup.linking.products
+        newton.system.schedule = saved.schedule
+        point = newton.move(Restore(saved.reader(run.setup.vectors.iterates[0])))
+    yield Iteration(point, backend=run.setup.linking.take_statistics())
+    for iteration in loop.iterate(newton, point):
+        tally.iteration += 1
+        tally.pcg_iterations += iteration.backend.get("products", 0)
         yield iteration
 
 
@@ -108,31 +112,37 @@ class Attempt:
         self._run, self._context, self._checkpoints = run, context, checkpoints
         self._is_streaming = checkpoints is not None and checkpoints.holds_scratch(run)
         self._tol = self._target = context.options.tol
-        self._watch: Watch | None = None
-        self._committed: Measures | None = None
-        self._checked: Measures | None = None
+        self._monitor: Monitor | None = None
+        self._committed: Point | None = None
+        self._checked: Point | None = None
+        self._accuracy = Accuracy(self._tol)
+        self._accepted: Point | None = None  # the best that met the tolerance, while the iterations go on
         self.solution: Solution | None = None
         self.check: Check | None = None
 
     def solve(self, saved: Saved | None = None) -> str:
         """The status, or SUSPECT."""
         try:
-            status = next(filter(None, map(self._judge, points(self._run, saved, self._tol, self._context))))
+            status = next(filter(None, map(self._judge, points(self._run, saved, self._context))))
         except Stopped as stopped:
             (status,) = stopped.args
-        if status in ("optimal", SUSPECT):
+        if self._accepted is not None:
+            self._meets_tolerance(self._accepted)
+            return "optimal"
+        if status == SUSPECT:
             return status
-        if self._watch is not None:
-            return self._wind_up(status, self._watch)
+        if self._monitor is not None:
+            return self._wind_up(status, self._monitor)
         if saved is not None:
             self._measure(self._run.solution(saved.reader(self._run.setup.vectors.iterates[0])))
         return status
 
     def save(self, checkpoints: Checkpoints | None = None) -> None:
         """Commit the point to go on from, here or in another folder."""
-        if self._watch is not None:
+        if self._monitor is not None:
             self._checkpoints = checkpoints or self._checkpoints
-            self._commit(self._watch.best if self._watch.has_stalled else self._watch.last)
+            best = self._accepted or self._monitor.best
+            self._commit(best if self._monitor.has_stalled else self._monitor.last)
 
     def rescue(self) -> None:
         """After a failure, save what can be saved."""
@@ -141,49 +151,61 @@ class Attempt:
 
     def _judge(self, iteration: Iteration) -> str | None:
         point = iteration.point
-        if self._watch is None:
-            self._watch = Watch(point)
+        if self._monitor is None:
+            self._monitor = Monitor(point)
         else:
-            self._watch.observe(point)
-        watch, checkpoints = self._watch, self._checkpoints
-        self._run.newton.keep = watch.best.iterate
+            self._monitor.observe(point)
+        monitor, checkpoints = self._monitor, self._checkpoints
+        self._run.newton.keep = (self._accepted or monitor.best).iterate
         if checkpoints and (
             self._is_streaming or checkpoints.is_due(self._run.workspace.records(point.iterate))
         ):
             self._commit(point)
         self._context.show(self._run, iteration)
-        if merit(point) <= self._target:
-            if self._meets_tolerance(point):
-                return "optimal"
-            self._target = merit(point) / 3
+        self._try_to_accept(point)
+        if self._accuracy.is_finished(self._context.tally.iteration):
+            return "optimal"
         if reason := self._context.reason_to_stop:
             return reason
-        if self._may_suspect and (watch.is_suspicious or self._hides_a_fault(watch)):
+        if (
+            self._may_suspect
+            and not self._accepted
+            and (monitor.is_suspicious or self._hides_a_fault(monitor))
+        ):
             return SUSPECT
-        return "stalled" if watch.has_stalled else None
+        return "stalled" if monitor.has_stalled else None
 
-    def _hides_a_fault(self, watch: Watch) -> bool:
+    def _try_to_accept(self, point: Point) -> None:
+        """The check costs a pass, so it waits for small scaled figures, and for smaller if it fails."""
+        if (error := max(merit(point), point.gap_with_constant)) > self._target:
+            return
+        if not self._meets_tolerance(point):
+            self._target = error / 3
+        elif self.check is not None and self._accuracy.accept(self.check, self._context.tally.iteration):
+            self._accepted, self._run.newton.keep = point, point.iterate
+
+    def _hides_a_fault(self, monitor: Monitor) -> bool:
         """Beside a huge row, the scaled residual of a small one can be tiny while the row is far from met."""
-        if not watch.has_stalled or self._meets_tolerance(watch.best):
+        if not monitor.has_stalled or self._meets_tolerance(monitor.best):
             return False
-        return self.check is not None and self.check.primal_residual > max(self._tol, TRUSTED_ERROR)
+        return self.check is not None and self.check.primal_residual > max(self._tol, CLEAR_VIOLATION)
 
     def _measure(self, solution: Solution) -> None:
         self.solution, self.check = solution, self._run.check(solution, self._context.log.progress)
 
-    def _meets_tolerance(self, point: Measures) -> bool:
+    def _meets_tolerance(self, point: Point) -> bool:
         if point is not self._checked:
             self._measure(self._run.solution(point))
             self._checked = point
         assert self.check is not None
         return self.check.error + ROUNDING <= MARGIN * self._tol
 
-    def _wind_up(self, status: str, watch: Watch) -> str:
+    def _wind_up(self, status: str, monitor: Monitor) -> str:
         self.save()
-        is_trusted = status == "stalled" and watch.best.error <= max(self._tol, TRUSTED_ERROR)
-        return "optimal" if self._meets_tolerance(watch.best) and is_trusted else status
+        is_trusted = status == "stalled" and monitor.best.error <= max(self._tol, TRUSTED_ERROR)
+        return "optimal" if self._meets_tolerance(monitor.best) and is_trusted else status
 
-    def _commit(self, point: Measures) -> None:
+    def _commit(self, point: Point) -> None:
         if self._checkpoints is not None and point is not self._committed and merit(point) < float("inf"):
             # After a commit that failed, nobody knows which iterate is named, so none may be written over.
             checkpoints, self._checkpoints = self._checkpoints, None

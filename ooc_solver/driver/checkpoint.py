@@ -19,6 +19,7 @@ import numpy as np
 from ooc_solver.driver.run import Run
 from ooc_solver.errors import InputError
 from ooc_solver.ipm.solution import IterateReader
+from ooc_solver.kkt.regularisation import Schedule
 from ooc_solver.model.partition import Chunk
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.runtime.reader import VectorReader
@@ -35,7 +36,7 @@ from ooc_storage import (
     write_json,
 )
 
-FORMAT, VERSION = "ooc-solver checkpoint", 1
+FORMAT, VERSION = "ooc-solver checkpoint", 2
 MANIFEST = "checkpoint.json"
 AFRESH = "use another folder, or --overwrite without --resume to start afresh"
 COST_SHARE = 0.03  # of the time of a solve in RAM
@@ -54,7 +55,7 @@ class Tally:
     pcg_iterations: int = 0
     is_presolved: bool = False
     is_diagnosed: bool = False  # no proof that the model has no solution was found
-    caution: int = 0  # the method's own, so that it goes on as it would have
+    fixes_states: bool = True  # presolve did not, before version 2
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class Saved:
     tally: Tally
     run: Place
     iterate: str
-    decomposition: dict[str, Any] | None = None
+    decomposition: dict[str, Any] | None
+    schedule: Schedule  # of the regularisation, so that the method goes on as it would have
 
     @property
     def method(self) -> str:
@@ -134,6 +136,8 @@ class Checkpoints:
         except DamageError as error:
             raise DamageError(f"{error}; {AFRESH}") from None
         version, name = manifest.get("version"), manifest.get("iterate")
+        if version == 1:
+            manifest["fixes_states"] = False
         counts: list[Any] = [manifest.get(entry.name) for entry in fields(Tally)]
         if isinstance(version, int) and version > VERSION:
             raise RefusedError(f"{file} has format version {version}; this release reads up to {VERSION}")
@@ -149,7 +153,8 @@ class Checkpoints:
         for entry in set((self._folder / run).names()) - {iterate, "scaling", "chunks", "prices"}:
             (self._folder / run).remove(entry)
         self._run = f"run-{int(run.removeprefix('run-')) + 1}"
-        return Saved(Tally(*counts), self._folder / run, iterate, manifest.get("decomposition"))
+        schedule = Schedule.of(manifest["regularisation"]) if "regularisation" in manifest else Schedule()
+        return Saved(Tally(*counts), self._folder / run, iterate, manifest.get("decomposition"), schedule)
 
     def holds_scratch(self, run: Run) -> bool:
         """Whether the run's iterates on disk are their own checkpoints."""
@@ -168,7 +173,11 @@ class Checkpoints:
     def commit(self, run: Run, vector: Vector, tally: Tally) -> None:
         """A run whose scratch is here must commit every iterate, so that none overwrites the one named."""
         name = vector.name if self.holds_scratch(run) else self.next_copy
-        self.commit_records(name, {name: run.workspace.records(vector)}, run.form.scaling, run.chunks, tally)
+        records, state = (
+            {name: run.workspace.records(vector)},
+            {"regularisation": run.newton.system.schedule.numbers},
+        )
+        self.commit_records(name, records, run.form.scaling, run.chunks, tally, state)
 
     def commit_records(
         self,
@@ -177,8 +186,9 @@ class Checkpoints:
         scaling: Scaling,
         chunks: Sequence[Chunk],
         tally: Tally,
-        decomposition: dict[str, Any] | None = None,
+        state: Mapping[str, Any],
     ) -> None:
+        """`state` has the method's own entries of the manifest."""
         started, is_first = time.monotonic(), not self._committed.startswith(f"{self._run}/")
         if is_first:
             self._describe(scaling, [chunk.segments for chunk in chunks])
@@ -188,8 +198,7 @@ class Checkpoints:
         self._folder.sync()
         iterate = f"{self._run}/{name}"
         manifest = dict(format=FORMAT, version=VERSION, fingerprint=self._fingerprint, iterate=iterate)
-        course = {"decomposition": decomposition} if decomposition else {}
-        write_json(self._folder, MANIFEST, seal(manifest | asdict(tally) | course))
+        write_json(self._folder, MANIFEST, seal(manifest | asdict(tally) | dict(state)))
         self._committed = iterate
         if is_first:
             self._remove_runs(but=self._run)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from ooc_solver.blocks.shape import Shape
 from ooc_solver.driver.options import Options
-from ooc_solver.linking.interface import Linking
-from ooc_solver.linking.pcg.solver import Method, PcgLinking
-from ooc_solver.linking.tree import TreeLinking
+from ooc_solver.kkt.backend import Backend
+from ooc_solver.kkt.pcg.solver import Method, PcgBackend
+from ooc_solver.kkt.tree import TreeBackend
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime.plan import RESERVED, Plan, Planner
 from ooc_solver.sizes import MIB, format_bytes
@@ -19,13 +19,13 @@ WORTH_SAVING = 16 * MIB  # a weaker form of PCG must save this much
 
 
 class Choice(NamedTuple):
-    linking: Linking
+    linking: Backend
     plan: Plan
     reason: str
 
 
 class _Candidate:
-    def __init__(self, linking: Linking, planner: Planner, counts: Sequence[int]) -> None:
+    def __init__(self, linking: Backend, planner: Planner, counts: Sequence[int]) -> None:
         self.linking, self.planner, self.minimum_bytes = linking, planner, planner.minimum_bytes()
         self.work = sum(count * int(work) for count, work in zip(counts, linking.needs().work, strict=True))
 
@@ -38,7 +38,7 @@ class Chooser:
         problem: Problem,
         shapes: Sequence[Shape],
         options: Options,
-        planner_of: Callable[[Linking], Planner],
+        planner_of: Callable[[Backend], Planner],
     ) -> None:
         self._problem, self._shapes, self._options, self._planner_of = problem, shapes, options, planner_of
         self._counts = [int(node_class.count) for node_class in problem.classes]
@@ -64,7 +64,7 @@ class Chooser:
             return pcg, f"as asked; {linking.description}"
         return self._better(pcg, linking)
 
-    def _better(self, pcg: _Candidate, linking: PcgLinking) -> tuple[_Candidate, str]:
+    def _better(self, pcg: _Candidate, linking: PcgBackend) -> tuple[_Candidate, str]:
         """Lower bounds for `tree` come first: it is costly even to order blocks that are very wide."""
         widest = max(self._links)
         least_bytes = RESERVED + 16 * widest**2
@@ -87,16 +87,16 @@ class Chooser:
     def _fits(self, candidate: _Candidate) -> bool:
         return candidate.minimum_bytes <= self._options.memory
 
-    def _candidate(self, linking: Linking) -> _Candidate:
+    def _candidate(self, linking: Backend) -> _Candidate:
         return _Candidate(linking, self._planner_of(linking), self._counts)
 
     def _tree(self) -> _Candidate:
-        self._seen.append(self._candidate(TreeLinking(self._problem, self._shapes)))
+        self._seen.append(self._candidate(TreeBackend(self._problem, self._shapes)))
         return self._seen[-1]
 
-    def _pcg(self) -> tuple[_Candidate, PcgLinking]:
+    def _pcg(self) -> tuple[_Candidate, PcgBackend]:
         """The strongest form that fits, or else the leanest."""
-        forms: list[tuple[_Candidate, PcgLinking]] = []
+        forms: list[tuple[_Candidate, PcgBackend]] = []
         for linking in self._pcg_forms():
             candidate = self._candidate(linking)
             if not forms or candidate.minimum_bytes < forms[-1][0].minimum_bytes - WORTH_SAVING:
@@ -106,18 +106,18 @@ class Chooser:
         self._seen += [candidate for candidate, _ in forms]
         return next((form for form in forms if self._fits(form[0])), forms[-1])
 
-    def _pcg_forms(self) -> Iterator[PcgLinking]:
+    def _pcg_forms(self) -> Iterator[PcgBackend]:
         options = self._options
         method = Method(options.preconditioner, options.series_terms, options.pcg_schedule)
         if max(self._links) <= FEW_LINKS:
-            yield PcgLinking(self._problem, self._shapes, replace(method, condenses=True))
-        streaming = PcgLinking(self._problem, self._shapes, method)
+            yield PcgBackend(self._problem, self._shapes, replace(method, condenses=True))
+        streaming = PcgBackend(self._problem, self._shapes, method)
         yield streaming
         if options.preconditioner == "coupled":
             yield streaming.without_long_rows()
 
 
-def _expected_steps(linking: PcgLinking, tol: float) -> int:
+def _expected_steps(linking: PcgBackend, tol: float) -> int:
     """Of PCG in an iteration: a rough fit to the revenue management models."""
     if linking.preconditioner.is_exact:
         return 4

@@ -19,9 +19,9 @@ from ooc_solver.driver.attempt import Context, points
 from ooc_solver.driver.run import Run
 from ooc_solver.driver.setup import set_up
 from ooc_solver.driver.stopping import Stopped
-from ooc_solver.ipm.newton import Measures
+from ooc_solver.ipm.point import Point
 from ooc_solver.ipm.solution import IterateReader, IterateSolution
-from ooc_solver.ipm.watch import Watch
+from ooc_solver.ipm.termination import Monitor
 from ooc_solver.model.extents import as_limits
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
@@ -35,10 +35,9 @@ from ooc_solver.transforms.scaling import Scaling, choose_scaling
 from ooc_storage import Place, Records
 
 # All in scaled units, where the largest entry of a proof is one.
-ACCURACY = 1e-11
 SETTLED, EXHAUSTED = 1e-8, 1e-18  # of mu: where a proof is first tried, and where no better one will come
 CLEAR = 1e-7  # the least violation or gain that earns a verdict
-CUTS = (1e-7, 1e-4, 1e-10)  # entries below these are taken for the barrier's noise, in turn
+CUTS = (1e-7, 1e-4, 1e-10, 1e-13)  # entries below these are taken for the barrier's noise, in turn
 FEW_STATES = 32
 
 
@@ -133,7 +132,7 @@ class Diagnosis:
         if self._context.tally.is_presolved and (widest := max(map(len, self._problem.states))) > FEW_STATES:
             costless = Costless(self._problem)
             with warnings.catch_warnings(action="ignore"):  # they have been given
-                reduced, found = presolve(costless, survey(costless))
+                reduced, found = presolve(costless, survey(costless), conditional_duals=False)
             if 2 * max(map(len, reduced.states)) <= widest:
                 yield reduced, found, choose_scaling(reduced, found)
         yield self._problem, self._found, self._scaling
@@ -166,21 +165,21 @@ class Diagnosis:
             yield run
         self._scratch.remove("vectors")
 
-    def _settled_points(self, run: Run) -> Iterator[Measures]:
-        context, watch = self._context, None
-        for iteration in points(run, None, ACCURACY, context):
+    def _settled_points(self, run: Run) -> Iterator[Point]:
+        context, monitor = self._context, None
+        for iteration in points(run, None, context):
             point = iteration.point
-            watch = watch or Watch(point)
-            watch.observe(point)
+            monitor = monitor or Monitor(point)
+            monitor.observe(point)
             context.show(run, iteration)
             if point.mu <= SETTLED and max(point.primal_residual, point.dual_residual) <= 10 * SETTLED:
                 yield point
-            if watch.has_stalled or point.mu <= EXHAUSTED:
+            if monitor.has_stalled or point.mu <= EXHAUSTED:
                 return
             if context.reason_to_stop:
                 raise Stopped(context.reason_to_stop)
 
-    def _kept(self, run: Run, point: Measures) -> Solution:
+    def _kept(self, run: Run, point: Point) -> Solution:
         """A point that outlasts its run."""
         path = self._scratch / type(run.problem).__name__.lower()
         run.workspace.records(point.iterate).persist(path)
@@ -189,12 +188,17 @@ class Diagnosis:
 
     def _holds(self, test: Callable[..., certificates.Proof], proof: Solution, run: Run) -> bool:
         run.release_buffers()
-        return test(self._problem, proof, run.scheduler, self._progress).holds
+        found = test(self._problem, proof, run.scheduler, self._progress)
+        import os
+
+        if os.environ.get("DBG"):
+            print(found)
+        return found.holds
 
     def _progress(self, done: int, total: int) -> None:
         self._context.log.progress("check", done, total)
 
-    def _is_feasible(self, elastic: Elastic, run: Run, point: Measures) -> bool:
+    def _is_feasible(self, elastic: Elastic, run: Run, point: Point) -> bool:
         # Each of the barriers leaves about mu in the objective.
         if not point.totals["objective"] <= CLEAR / 10 + 1e-13 * point.totals["barriers"]:
             return False

@@ -48,10 +48,10 @@ def _likely_equalities(node_class: NodeClass) -> Bools:
     return equality
 
 
-def prepare(problem: Problem, options: Options) -> tuple[Survey, Problem, Survey]:
+def prepare(problem: Problem, options: Options, fixes_states: bool = True) -> tuple[Survey, Problem, Survey]:
     """The model's survey, then the problem to solve and its own."""
     found = survey(problem)
-    reduced = presolve(problem, found) if options.presolve else (problem, found.without_spans())
+    reduced = presolve(problem, found, fixes_states) if options.presolve else (problem, found.without_spans())
     return found.without_spans(), *reduced
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from threadpoolctl import threadpool_limits
 
 from ooc_solver.driver.setup import Setup
-from ooc_solver.ipm.newton import Measures, Newton
+from ooc_solver.ipm.newton import Newton
+from ooc_solver.ipm.point import Point
 from ooc_solver.ipm.solution import IterateReader, IterateSolution
 from ooc_solver.model.partition import partition
 from ooc_solver.model.problem import Segment
@@ -16,7 +17,7 @@ from ooc_solver.results.check import Check, check
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.data import Data
 from ooc_solver.runtime.sweep import WAVE_TASKS, Scheduler, Totals
-from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor
+from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor, label
 from ooc_solver.runtime.workspace import Vector, Workspace
 from ooc_solver.transforms.scaling import Scaling
 from ooc_solver.transforms.standard import StandardForm
@@ -78,7 +79,7 @@ class Run(ExitStack):
         """All that a pass may refer to, in an order that every process agrees on."""
         linking = self.setup.linking
         own = [self.data, self.workspace.traffic, self.newton.expectations]
-        return [*own, linking, *linking.parts, *self.vectors]
+        return [*own, linking, *linking.residents.parts, *self.vectors]
 
     def _new_scheduler(self) -> Scheduler:
         plan = self.setup.plan
@@ -93,12 +94,11 @@ class Run(ExitStack):
         machine.trim_heap()
 
     def _sweep(self, work: Pass) -> Totals:
-        label = type(work).__name__.lower()
         # A streamed pass starts where the last one ended, among the chunks that the page cache still holds.
         plan = self.setup.plan
         backwards = self.workspace.lookahead > 0 and plan.scratch_bytes > 0
         self.workspace.lookahead = WAVE_TASKS * plan.workers * (-1 if backwards else 1)
-        return self._visit(work, lambda *done: self._progress(label, *done), backwards)
+        return self._visit(work, lambda *done: self._progress(label(work), *done), backwards)
 
     def _visit(self, work: Pass, on_wave: Callable[[int, int], None], backwards: bool) -> Totals:
         visitor = PassVisitor(self.workspace, _Polled(work, self._poll), self.data.parents)
@@ -109,9 +109,9 @@ class Run(ExitStack):
             self.scheduler = self._new_scheduler()
             raise
 
-    def solution(self, point: Measures | IterateReader) -> Solution:
+    def solution(self, point: Point | IterateReader) -> Solution:
         """In the terms of the user's model."""
-        if isinstance(point, Measures):
+        if isinstance(point, Point):
             chunks, records = [chunk.segments for chunk in self.chunks], self.workspace.records(point.iterate)
             point = IterateReader(chunks, point.iterate, records)
         return self.problem.postsolve(IterateSolution(self.form, point))
@@ -120,10 +120,10 @@ class Run(ExitStack):
         """All nodes, in the order in which a solution is cheap to read."""
         return (segment for chunk in self.chunks for segment in chunk.segments)
 
-    def check(self, point: Measures | Solution, progress: Progress) -> Check:
+    def check(self, point: Point | Solution, progress: Progress) -> Check:
         """The point as the user's model sees it."""
         self.release_buffers()
-        solution = self.solution(point) if isinstance(point, Measures) else point
+        solution = self.solution(point) if isinstance(point, Point) else point
         found = check(self.problem.model, solution, self.scheduler, lambda *done: progress("check", *done))
         machine.trim_heap()
         return found

@@ -1,14 +1,18 @@
 """From a problem to a plan: look at the data once, analyse each class, and count."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 from ooc_solver.arrays import Bools
 from ooc_solver.driver.choice import Chooser
 from ooc_solver.driver.options import Options
+from ooc_solver.errors import BudgetError
+from ooc_solver.ipm import correctors
 from ooc_solver.ipm.state import Vectors
-from ooc_solver.linking.interface import Linking
+from ooc_solver.kkt.backend import Backend
+from ooc_solver.kkt.bordered import BorderedBackend
 from ooc_solver.model.problem import Problem
 from ooc_solver.results import check
 from ooc_solver.runtime import data
@@ -42,7 +46,7 @@ class Setup:
     problem: Problem
     classes: list[StandardClass]
     vectors: Vectors
-    linking: Linking
+    linking: Backend
     plan: Plan
     shared_tables: set[data.Table]
     reason: str  # for the choice of the linking solver
@@ -61,15 +65,19 @@ class Setup:
 
 def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> Setup:
     classes = standard_classes(problem, equalities)
-    shapes = [standard.shape for standard in classes]
-    vectors, model = Vectors(shapes, len(problem.expectations)), _Model(problem, classes)
+    shapes, counts = [standard.shape for standard in classes], [c.count for c in problem.classes]
+    model, expectations = _Model(problem, classes), len(problem.expectations)
+    vectors = Vectors(shapes, expectations)
 
-    def planner_of(linking: Linking) -> Planner:
-        solver = linking.needs() + vectors.needs()
+    def bordered(linking: Backend) -> Backend:
+        return BorderedBackend(linking, shapes, expectations) if expectations else linking
+
+    def planner_of(linking: Backend, vectors: Vectors = vectors) -> Planner:
+        solver = bordered(linking).needs() + vectors.needs()
         if uses_buckets(problem, options):
             solver = replace(solver, components={**solver.components, "transfers": TRANSFER_BYTES})
         return Planner(
-            [node_class.count for node_class in problem.classes],
+            counts,
             lambda room: model.needs(solver, room),
             SCALING_BYTES * sum(map(_entries, classes)) + ANALYSIS_BYTES * max(map(_entries, classes)),
             options.processes,
@@ -77,7 +85,13 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
         )
 
     linking, plan, reason = Chooser(problem, shapes, options, planner_of).choose()
-    return Setup(problem, classes, vectors, linking, plan, model.shared(plan.table_room), reason)
+    if count := correctors.worthwhile(linking.factor_work, shapes, counts):
+        # Correctors need more vectors and more passes, which pay only while nothing streams.
+        larger = Vectors(shapes, expectations, count)
+        with suppress(BudgetError):
+            if not (roomy := planner_of(linking, larger).plan(options.memory, options.threads)).scratch_bytes:
+                vectors, plan = larger, replace(roomy, minimum_bytes=plan.minimum_bytes)
+    return Setup(problem, classes, vectors, bordered(linking), plan, model.shared(plan.table_room), reason)
 
 
 def uses_buckets(problem: Problem, options: Options) -> bool:

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ooc_solver.driver import folders, planning
@@ -22,7 +23,7 @@ from ooc_solver.errors import BudgetError, InputError, ModelWarning
 from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
-from ooc_solver.results import verification
+from ooc_solver.results import shortfall, verification
 from ooc_solver.results.check import Check
 from ooc_solver.results.result import Result
 from ooc_solver.results.store import claim_result, open_result, write_result
@@ -31,6 +32,7 @@ from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.sizes import MIB
 from ooc_solver.store import fingerprint
+from ooc_solver.transforms.presolve import has_fixed_states
 from ooc_solver.transforms.scaling import choose_scaling
 from ooc_storage import DamageError, Place, RefusedError, StorageError, Traffic
 
@@ -127,10 +129,7 @@ class _Solve(ExitStack):
         refuse_hopeless(problem, options)
         mirror = self.enter_context(ExitStack())
         mirror.enter_context(self._folders.mirror(problem, self._log))
-        self._found, self._reduced, self._reduced_found = planning.prepare(problem, options)
-        self._context.tally.is_presolved = self._reduced is not problem
-        setup = self._set_up()
-        self._linking = setup.linking_name
+        setup = self._presolve()
         try:
             self._folders.check_disk(setup)
         except BudgetError:
@@ -138,10 +137,25 @@ class _Solve(ExitStack):
             self._folders.check_disk(setup)
         return setup
 
+    def _presolve(self, fixes_states: bool = True) -> Planned:
+        problem = self._problem
+        self._found, self._reduced, self._reduced_found = planning.prepare(
+            problem, self._options, fixes_states
+        )
+        self._context.tally.is_presolved = self._reduced is not problem
+        setup = self._set_up()
+        self._linking = setup.linking_name
+        return setup
+
     def _begin(self) -> Result | None:
         problem, setup = self._problem, self._plan()
         if (finished := self._claim_folders()) is not None:
             return finished
+        if self._saved is not None:
+            if not self._saved.tally.fixes_states and has_fixed_states(self._reduced):
+                setup = self._presolve(fixes_states=False)  # the saved point has those columns
+                self._folders.check_disk(setup)
+            self._resume(self._saved)
         if (cluster := self._context.cluster) is not None:
             with ExitStack() as stack:
                 cluster.require_sharing(self._scratch(stack), problem.place)
@@ -181,19 +195,21 @@ class _Solve(ExitStack):
             self._log.note(f"{options.out} already holds the answer.")
             summary = finished.to_dict() | {"resumed_from": finished.iterations}
             return Result(summary, self._problem, finished.solution, self._fingerprint, finished.course)
-        if self._saved is not None:
-            if (method := self._saved.method) != options.method:
-                raise InputError(
-                    f"the checkpoint in {path} can only be resumed with --method {method}; {AFRESH}"
-                )
-            if self._saved.tally.is_presolved != self._context.tally.is_presolved:
-                flag = "without" if self._saved.tally.is_presolved else "with"
-                raise InputError(f"the checkpoint in {path} can only be resumed {flag} --no-presolve")
-            self._context.tally, self._resumed_from = replace(self._saved.tally), self._saved.tally.iteration
-            self._log.note(f"Resuming from iteration {self._resumed_from}.")
-        elif options.resume:
+        if self._saved is None and options.resume:
             self._log.note(f"No checkpoint in {path}: starting afresh.")
         return None
+
+    def _resume(self, saved: Saved) -> None:
+        path = self._folders.checkpoint
+        if saved.method != self._options.method:
+            raise InputError(
+                f"the checkpoint in {path} can only be resumed with --method {saved.method}; {AFRESH}"
+            )
+        if saved.tally.is_presolved != self._context.tally.is_presolved:
+            flag = "without" if saved.tally.is_presolved else "with"
+            raise InputError(f"the checkpoint in {path} can only be resumed {flag} --no-presolve")
+        self._context.tally, self._resumed_from = replace(saved.tally), saved.tally.iteration
+        self._log.note(f"Resuming from iteration {self._resumed_from}.")
 
     def _finished_result(self) -> Result | None:
         """Given a checkpoint of this problem, a result that is damaged or another's is being replaced."""
@@ -255,12 +271,16 @@ class _Solve(ExitStack):
     ) -> dict[str, Any]:
         check = check or NO_CHECK
         summary = self._summary(status, self._message(status, check), check)
+        if status == "stalled" and solution is not None and math.isfinite(check.error):
+            progress = partial(self._log.progress, "check")
+            summary["message"] += "; " + shortfall.describe(
+                self._problem, solution, check, scheduler, progress
+            )
         if status == "optimal" and summary["risk"]:
-            summary["risk"] = _risk().report(self._problem, solution, scheduler, self._reporting)
+            summary["risk"] = _risk().report(
+                self._problem, solution, scheduler, partial(self._log.progress, "risk")
+            )
         return summary
-
-    def _reporting(self, done: int, total: int) -> None:
-        self._log.progress("risk", done, total)
 
     def _scratch(self, stack: ExitStack) -> Place:
         if self._checkpoints is None or self._folders.is_scratch_apart:

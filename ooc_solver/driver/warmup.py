@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,11 @@ from ooc_solver.driver.choice import FEW_LINKS
 from ooc_solver.driver.options import Options
 from ooc_solver.driver.run import Run
 from ooc_solver.driver.setup import set_up
-from ooc_solver.ipm import loop
-from ooc_solver.ipm.barrier import Aim, Lengths
+from ooc_solver.ipm.barrier import StepLengths, Target
+from ooc_solver.ipm.correctors import Trial
+from ooc_solver.ipm.state import Vectors
 from ooc_solver.jit import cache_folder
-from ooc_solver.linking.pcg.coupled import FEW_LONG_ROWS
+from ooc_solver.kkt.pcg.coupled import FEW_LONG_ROWS
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import survey
@@ -70,11 +72,19 @@ def _tree(states: int, rows: int) -> Problem:
 
 def _take_a_step(problem: Problem, linking: str, poll: Callable[[], None]) -> None:
     found = survey(problem)
-    setup = set_up(problem, [c.equality for c in found.classes], Options(4 * GIB, threads=1, linking=linking))
-    silent = Log().progress
+    options = Options(4 * GIB, threads=1, linking=linking)
+    setup, silent = set_up(problem, found.equalities, options), Log().progress
+    # With correctors, however small the tree.
+    vectors = Vectors([standard.shape for standard in setup.classes], correctors=1)
+    resident = {**setup.plan.resident, **{vector.name: GIB for vector in vectors.directions}}
+    plan = replace(setup.plan, resident=resident, arena_bytes=2 * setup.plan.arena_bytes)
+    setup = replace(setup, vectors=vectors, plan=plan)
     with Run(setup, choose_scaling(problem, found), None, Traffic(), silent, poll) as run:
         run.load_data()
-        point = run.newton.start(loop.REGULARISATION)
-        run.newton.predict()
-        direction = run.newton.refine(run.newton.correct(Aim(point.mu, 1.0)))
-        run.check(run.newton.step(direction, Lengths(0.0, 0.0, 0.0), loop.REGULARISATION), silent)
+        newton = run.newton
+        point = newton.start()
+        newton.predict()
+        direction = newton.correct(Target(point.mu, 1.0))
+        newton.system.gmres.correct(setup.vectors.refinement.corrections[0], (1.0, 1.0), wanted=1.0)
+        newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
+        run.check(newton.step(direction, StepLengths(0.0, 0.0)), silent)

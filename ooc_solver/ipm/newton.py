@@ -1,142 +1,123 @@
-"""The operations of the interior-point method on the whole tree, each one pass or two."""
+"""The operations of the interior-point method on the whole tree, each of them a pass or a few."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-from ooc_solver.ipm import passes, start
-from ooc_solver.ipm.barrier import Aim, Lengths
-from ooc_solver.ipm.border import Border
-from ooc_solver.ipm.expectations import Expectations
-from ooc_solver.ipm.state import Linearisation, Regularisation, Vectors
-from ooc_solver.linking.interface import Linking, Standing, Weights
+from ooc_solver.ipm import correctors, passes, start
+from ooc_solver.ipm.barrier import StepLengths, Target
+from ooc_solver.ipm.correctors import Trial
+from ooc_solver.ipm.direction import Direction, longest_steps
+from ooc_solver.ipm.passes import AFFINE_SLOT, CENTRING_SLOT, SECOND_ORDER_SLOT
+from ooc_solver.ipm.point import Point
+from ooc_solver.ipm.state import Linearisation, Vectors
+from ooc_solver.kkt.backend import Backend, RunPass, Weights
+from ooc_solver.kkt.expectations import ExpectationRows
+from ooc_solver.kkt.regularisation import Regularisation
+from ooc_solver.kkt.system import NewtonSystem
 from ooc_solver.runtime.data import Data
 from ooc_solver.runtime.sweep import Totals
-from ooc_solver.runtime.visit import Pass
+from ooc_solver.runtime.visit import Fused, Pass
 from ooc_solver.runtime.workspace import Vector
 
 
-@dataclass(frozen=True)
-class Measures:
-    """A point of the scaled problem. `floor` is the size below which an objective counts as zero."""
+class Affine(NamedTuple):
+    """What was measured of the affine direction."""
 
-    iterate: Vector
     totals: Totals
-    floor: float
-
-    @property
-    def mu(self) -> float:
-        return self.totals["complementarity"] / max(self.totals["barriers"], 1e-300)
-
-    @property
-    def _size(self) -> float:
-        objective = self.totals["objective"]
-        return self.floor + min(abs(objective), abs(objective - self.totals["constant"]))
-
-    @property
-    def gap(self) -> float:
-        """The residuals' terms can cancel the complementarity in the objectives' difference: take both."""
-        difference = abs(self.totals["objective"] - self.totals["dual_objective"])
-        return max(difference / self._size, self.barrier_gap)
-
-    @property
-    def barrier_gap(self) -> float:
-        return self.totals["complementarity"] / self._size
-
-    @property
-    def node_gap(self) -> float:
-        """The worst node's own gap, however unlikely the node."""
-        return self.totals["node_complementarity"] / (1 + self._size)
-
-    @property
-    def primal_residual(self) -> float:
-        return self.totals["primal_residual"]
-
-    @property
-    def dual_residual(self) -> float:
-        return self.totals["dual_residual"]
-
-    @property
-    def error(self) -> float:
-        return max(self.gap, self.primal_residual, self.dual_residual)
-
-
-@dataclass(frozen=True)
-class Direction:
-    aim: Aim
-    vector: Vector
-    totals: Totals
-    accepted_error: float = 0.0  # in the rows, by an iterative solver
 
     @property
     def longest_steps(self) -> tuple[float, float]:
-        primal, dual = self.totals["inverse_primal_step"], self.totals["inverse_dual_step"]
-        return 1 / max(primal, 1e-9), 1 / max(dual, 1e-9)
+        return longest_steps(self.totals["inverse_primal_step"], self.totals["inverse_dual_step"])
 
     def complementarity_change(self, primal: float, dual: float) -> float:
-        return (
-            primal * self.totals["ds_z"] + dual * self.totals["s_dz"] + primal * dual * self.totals["ds_dz"]
-        )
+        totals = self.totals
+        return primal * totals["ds_z"] + dual * totals["s_dz"] + primal * dual * totals["ds_dz"]
 
 
 class Newton:
     """Stands at one point, with its system factored. The iterate named by `keep` is never overwritten."""
 
-    def __init__(self, run: Callable[[Pass], Totals], data: Data, linking: Linking, vectors: Vectors) -> None:
-        self._run, self._data, self._linking, self._vectors = run, data, linking, vectors
-        self.expectations = Expectations(data.form, vectors.border)
-        self._border = Border(run, self.expectations.count)
-        self._system = Linearisation(data, linking, vectors.iterates[1], start.PROJECTION, self.expectations)
+    def __init__(self, run: RunPass, data: Data, backend: Backend, vectors: Vectors) -> None:
+        self._run, self._vectors = run, vectors
+        self.system = NewtonSystem(run, backend, vectors.refinement)
+        self.expectations = ExpectationRows(data.form)
+        self.matrix = Linearisation(data, backend, self.expectations, vectors.iterates[1], Regularisation())
         self.keep: Vector | None = None
+        self.most_correctors = vectors.correctors
+        self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
 
-    @property
-    def needs_centrality(self) -> bool:
-        return self._linking.needs_centrality
+    def start(self) -> Point:
+        vectors = self._vectors
+        self.move(start.origin, start.REGULARISATION)
+        self.system.run(start.EliminateEstimates(self.matrix))
+        estimates = start.Estimates(self.matrix, vectors.affine, vectors.directions[0])
+        self.system.run(self._substitution({start.PRIMAL_SLOT: 1.0}, estimates.primal))
+        totals = self.system.run(Fused(self._substitution({start.DUAL_SLOT: 1.0}, estimates.dual), estimates))
+        return self.move(start.Shift(estimates, totals))
 
-    def start(self, regularisation: Regularisation) -> Measures:
-        origin = self.move(start.origin, start.PROJECTION).totals
-        projected = self._vectors.affine
-        distance = max(1.0, self._run(start.Project(self._linked(passes.AFFINE), projected))["largest_x"])
-        mu = distance * min(max(1.0, origin["largest_cost"]), start.DEAREST)
-        return self.move(
-            start.Push(self._system, projected, distance, mu, origin["barriers"]), regularisation
-        )
-
-    def move(self, move: passes.Move, regularisation: Regularisation) -> Measures:
+    def move(self, move: passes.Move, regularisation: Regularisation | None = None) -> Point:
+        """To a new iterate. By default its regularisation is the one that the system has chosen."""
         iterate = next(
-            slot for slot in self._vectors.iterates if slot not in (self._system.iterate, self.keep)
+            slot for slot in self._vectors.iterates if slot not in (self.matrix.iterate, self.keep)
         )
-        system = Linearisation(self._data, self._linking, iterate, regularisation, self.expectations)
-        totals = self._run(passes.Evaluate(system, move))
-        self._system = system
-        point = Measures(iterate, totals, min(1.0, 1 / self._data.form.scaling.objective))
-        self._linking.settle(Standing(point.primal_residual, point.gap, totals["complementarity"], point.mu))
-        self._border.settle(totals)
+        matrix = replace(
+            self.matrix, iterate=iterate, regularisation=regularisation or self.system.regularisation
+        )
+        return self._factor(passes.Evaluate(matrix, move))
+
+    def step(self, direction: Direction, lengths: StepLengths) -> Point:
+        return self.move(passes.Step(self.matrix, direction, lengths))
+
+    def refactor(self) -> None:
+        self._factor(passes.Factor(replace(self.matrix, regularisation=self.system.regularisation)))
+
+    def _factor(self, work: passes.Factor) -> Point:
+        totals = self._run(work)
+        self.matrix = matrix = work.system
+        point = Point(matrix.iterate, totals, min(1.0, 1 / matrix.data.form.scaling.objective))
+        self.system.factored(matrix, totals, point.progress)
         return point
 
-    def _linked(self, weights: Weights) -> Linearisation:
-        """The system, with all solved that is needed for a mix of the parts to be substituted."""
-        system = self._border.solve(self._system, weights)
-        self._linking.link(self._run, weights)
-        return system
+    def _substitution(self, weights: Weights, out: Vector) -> passes.Substitute:
+        return passes.Substitute(self.matrix, self.system.solve(weights), out)
 
-    def predict(self) -> Direction:
-        affine = self._vectors.affine
-        totals = self._run(passes.Predict(self._linked(passes.AFFINE), affine))
-        self._border.note(totals)
-        return Direction(Aim(0.0, 0.0), affine, totals)
+    def predict(self) -> Affine:
+        solved = self.system.solve({AFFINE_SLOT: 1.0})
+        return Affine(self.system.run(passes.Predict(self.matrix, solved, self._vectors.affine)))
 
-    def correct(self, aim: Aim) -> Direction:
-        return self._finish(passes.Correct(self._system, self._vectors.affine, aim, self._vectors.direction))
+    def correct(self, target: Target) -> Direction:
+        """Mehrotra's direction, after `predict`."""
+        direction = Direction(self._vectors.directions[0], self._vectors.affine, target)
+        weights = {AFFINE_SLOT: 1.0, SECOND_ORDER_SLOT: target.second_order, CENTRING_SLOT: target.mu}
+        direction = self._measured(direction, self._substitution(weights, direction.stored))
+        return replace(direction, is_explicit=self.most_correctors > 0)
 
-    def refine(self, last: Direction) -> Direction:
-        self._border.note(self._run(passes.Requeue(self._system, last.vector)))
-        other = next(slot for slot in self._vectors.refined if slot is not last.vector)
-        return self._finish(passes.Refine(self._system, self._vectors.affine, last.aim, other, last.vector))
+    def try_corrector(self, direction: Direction, trial: Trial) -> dict[float, tuple[float, float]]:
+        """Solve for a centrality corrector. Gives the longest steps for each weight that it could have."""
+        corrector = self._vectors.directions[2]
+        self.system.run(correctors.EliminateCorrector(self.matrix, direction.stored, trial))
+        weigh = correctors.WeighCorrector(self.matrix, direction.stored, trial, corrector)
+        totals = self.system.run(Fused(self._substitution({correctors.SLOT: 1.0}, corrector), weigh))
+        inverses = totals.array_maxima["inverse_steps"].tolist()
+        return {
+            weight: longest_steps(*pair) for weight, pair in zip(correctors.WEIGHTS, inverses, strict=True)
+        }
 
-    def _finish(self, work: passes.Correct) -> Direction:
-        work = replace(work, system=self._linked(work.weights))
-        return Direction(work.aim, work.direction, self._run(work), self._linking.accepted_error)
+    def add_corrector(self, direction: Direction, weight: float) -> Direction:
+        """The one that was tried last."""
+        first, second, corrector = self._vectors.directions
+        out = second if direction.stored is first else first
+        addition = correctors.AddCorrector(out, direction.stored, weight, corrector)
+        return self._measured(replace(direction, stored=out), addition)
 
-    def step(self, direction: Direction, lengths: Lengths, regularisation: Regularisation) -> Measures:
-        step = passes.Step(self._system, self._vectors.affine, direction.vector, direction.aim, lengths)
-        return self.move(step, regularisation)
+    def refine(self, direction: Direction) -> Direction:
+        def corrected(corrections: Sequence[Vector]) -> Direction:
+            return self._measured(replace(direction, corrections=corrections))
+
+        return self.system.refine(direction, corrected)
+
+    def _measured(self, direction: Direction, *first: Pass) -> Direction:
+        """A pass that stores the direction may come first."""
+        measure = passes.Measure(self.matrix, direction, self._vectors.refinement.residual)
+        return replace(direction, totals=self.system.run(Fused(*first, measure)))

@@ -2,9 +2,7 @@
 
 1. Evaluate: take the last step, measure the new point, factor, and eliminate the affine right-hand side.
 2. Predict: finish the affine direction; eliminate the corrector's two parts, since mu is not yet chosen.
-3. Correct: finish the direction, find the step lengths, and measure its error.
-
-If that error is too large, Requeue and Refine add a correction.
+3. Correct: finish the direction, and Measure its step lengths and its residual.
 """
 
 from collections.abc import Sequence
@@ -16,16 +14,17 @@ import numpy as np
 from ooc_solver.arrays import Floats
 from ooc_solver.blocks import products
 from ooc_solver.blocks.solve import Reduced
-from ooc_solver.ipm import columns, residuals
-from ooc_solver.ipm.barrier import Aim, Lengths
-from ooc_solver.ipm.columns import Direction
-from ooc_solver.ipm.state import Iterate, Linearisation, Local
-from ooc_solver.linking.interface import Weights
+from ooc_solver.ipm import columns
+from ooc_solver.ipm.barrier import StepLengths
+from ooc_solver.ipm.direction import EMPTY, Direction
+from ooc_solver.ipm.state import Linearisation, Local
+from ooc_solver.kkt import residual
+from ooc_solver.kkt.backend import Solved
 from ooc_solver.runtime.visit import Nodes, Resident
 from ooc_solver.runtime.workspace import Vector
 
-AFFINE: Weights = {"affine": 1.0}
-REFINEMENT: Weights = {"refinement": 1.0}
+AFFINE_SLOT, SECOND_ORDER_SLOT, CENTRING_SLOT = range(3)
+LARGEST_SCALE = 100.0  # of an overshoot: values that have drifted far must not make it look small
 
 
 class Move(Protocol):
@@ -36,32 +35,47 @@ class Move(Protocol):
 @dataclass(frozen=True)
 class Step:
     start: Linearisation
-    affine: Vector
-    direction: Vector
-    aim: Aim
-    lengths: Lengths
+    direction: Direction
+    lengths: StepLengths
 
     def __call__(self, nodes: Nodes, new: Local) -> None:
-        old, direction = self.start.at(nodes), Direction(*nodes.read(self.direction))
-        affine = Reduced(*nodes.read(self.affine))
-        columns.step(new.point, old.system, affine, self.aim, direction, self.lengths)
-        y = np.multiply(_dy(direction, new.iterate.y), self.lengths.dual, out=new.iterate.y)
+        old = self.start.at(nodes)
+        columns.step(new.columns, old.equations, self.direction.parts(nodes), self.lengths, EMPTY)
+        y = np.multiply(self.direction.solution(nodes).rows, self.lengths.dual, out=new.iterate.y)
         np.add(y, old.iterate.y, out=y)
         nodes.retire(self.start.iterate)
 
 
-def _dy(direction: Direction, spare: Floats) -> Floats:
-    return np.add(direction.rows, direction.mend, out=spare) if direction.mend.size else direction.rows
-
-
 @dataclass(frozen=True)
-class Evaluate:
+class Factor:
+    """Measure a stored iterate, factor its system, and eliminate the affine right-hand side."""
+
     system: Linearisation
-    move: Move
 
     @property
     def inputs(self) -> Sequence[Resident]:
-        return self.system.linking.factor_inputs
+        return self.system.backend.residents.factor_inputs
+
+    def down(self, nodes: Nodes) -> None:
+        self.system.backend.announce(nodes, self.system.at(nodes))
+
+    def up(self, nodes: Nodes) -> None:
+        here = self.system.at(nodes)
+        rhs, measures = here.zeros(), nodes.temporary((10, nodes.size))
+        rhs.rows[:] = here.iterate.rp
+        measures.fill(0)
+        here.evaluate(measures, rhs)
+        columns.measure_rows(measures[7:], here.data.rhs, here.iterate.y, here.iterate.rp)
+        _add_measures(nodes, here, measures)
+        self.system.backend.factor(nodes, here)
+        self.system.eliminate(nodes, AFFINE_SLOT, rhs)
+
+
+@dataclass(frozen=True)
+class Evaluate(Factor):
+    """First move to the iterate, and form its primal residual and its terms that couple columns."""
+
+    move: Move
 
     def down(self, nodes: Nodes) -> None:
         nodes.write(self.system.iterate)
@@ -72,41 +86,24 @@ class Evaluate:
         products.subtract_product(rp, data.W, x)
         products.subtract_parent_product(rp, data.T, nodes.from_parents("x"), nodes.parent)
         nodes.send_columns("x", x, here.shape.states)
-        if len(here.shape.states):
-            self.system.linking.announce(nodes, here.terms)
-        self.system.expectations.hand_down(nodes, here.iterate.y)
+        here.expectations.send_multipliers(nodes, here.iterate.y)
+        super().down(nodes)
 
     def up(self, nodes: Nodes) -> None:
-        iterate = Iterate(*nodes.update(self.system.iterate))
+        nodes.update(self.system.iterate)
         here = self.system.at(nodes)
-        shape, data = here.shape, here.data
-        iterate.prices.fill(0)
-        products.add_at(
-            iterate.prices, shape.kept_states, 1.0, nodes.from_children("prices", len(shape.states))
-        )
+        shape, data, iterate, coupling = here.shape, here.data, here.iterate, here.iterate.coupling
+        coupling.fill(0)
+        products.add_at(coupling, shape.augmented_states, 1.0, nodes.from_children("y", len(shape.states)))
         if len(shape.couplings):
-            kept = iterate.x.take(shape.kept, 1, nodes.temporary(iterate.prices.shape), "clip")
-            products.add_couplings(iterate.prices, -1.0, data.priced, data.Q, shape.couplings, kept)
-        if (expectations := self.system.expectations).count:
-            expectations.add_prices(nodes, data, iterate.prices, 1.0, iterate.y)
-            expectations.subtract_sums(nodes, data, iterate.rp, iterate.x[:, shape.summed])
-        _send_prices(nodes, here, "prices", "x", iterate.y)
-        rhs, measures = here.zeros(), nodes.temporary((10, nodes.size))
-        rhs.rows[:] = iterate.rp
-        measures.fill(0)
-        here.evaluate(measures, rhs)
-        residuals.measure_rows(measures[7:], data.rhs, iterate.y, iterate.rp)
-        _add_measures(nodes, here, measures)
-        self.system.linking.factor(nodes, here.terms, data.unit)
-        self.system.eliminate(nodes, "affine", rhs)
-        if expectations.count:
-            expectations.push(nodes, data, self.system.linking, here.terms, 0, rhs)
-            nodes.totals.add(delta=0.0 if nodes.kind else here.terms.delta[0])
-
-
-def _send_prices(nodes: Nodes, here: Local, name: str, states: str, y: Floats) -> None:
-    parents = nodes.to_parents(name, nodes.from_parents(states).shape[1])
-    products.add_to_parent(parents, nodes.parent, here.data.unit, here.data.T, y)
+            augmented = iterate.x.take(shape.augmented, 1, nodes.temporary(coupling.shape), "clip")
+            products.add_couplings(coupling, -1.0, data.priced, data.Q, shape.couplings, augmented)
+        if here.expectations.count:
+            here.expectations.add_transposed(nodes, data, coupling, 1.0, iterate.y)
+            here.expectations.subtract_levels(nodes, data, iterate.rp, iterate.x[:, shape.summed])
+        parents = nodes.to_parents("y", nodes.from_parents("x").shape[1])
+        products.add_to_parent(parents, nodes.parent, data.unit, data.T, iterate.y)
+        super().up(nodes)
 
 
 def _add_measures(nodes: Nodes, here: Local, measures: Floats) -> None:
@@ -115,11 +112,10 @@ def _add_measures(nodes: Nodes, here: Local, measures: Floats) -> None:
     limits, primal_residual, largest_y = measures[7:]
     probability = data.mass * data.priced
     quadratic = products.quadratic_form(data.mass, data.priced, data.Q, iterate.x)
-    constant = probability @ data.constant.table[data.constant.variant, 0]
     nodes.totals.add(
-        objective=probability @ linear + quadratic + constant,
-        dual_objective=data.mass @ (bounds + limits) - quadratic + constant,
-        constant=constant,
+        objective=probability @ linear + quadratic,
+        dual_objective=data.mass @ (bounds + limits) - quadratic,
+        constant=probability @ data.constant.table[data.constant.variant, 0],
         complementarity=data.mass @ complementarity,
         barriers=data.mass @ (data.weight * barriers),
     )
@@ -133,110 +129,81 @@ def _add_measures(nodes: Nodes, here: Local, measures: Floats) -> None:
     )
 
 
-def _add_limits(nodes: Nodes, limits: Floats) -> None:
-    primal, dual, ds_z, s_dz, ds_dz = limits.tolist()
-    nodes.totals.raise_to(inverse_primal_step=primal, inverse_dual_step=dual)
-    nodes.totals.add(ds_z=ds_z, s_dz=s_dz, ds_dz=ds_dz)
-
-
 @dataclass(frozen=True)
-class Predict:
+class Substitute:
+    """Store a solution on the rows and the augmented columns, in the first two arrays of a vector."""
+
     system: Linearisation
-    affine: Vector
+    solved: Solved
+    out: Vector
 
     @property
     def inputs(self) -> Sequence[Resident]:
-        return self.system.linking.substitute_inputs
+        return self.system.backend.residents.substitute_inputs
 
     def down(self, nodes: Nodes) -> None:
-        self.system.substitute(nodes, AFFINE, Reduced(*nodes.write(self.affine)))
+        self.system.substitute(nodes, self.solved, Reduced(*nodes.write(self.out)[:2]))
 
     def up(self, nodes: Nodes) -> None:
-        here, affine, limits = self.system.at(nodes), Reduced(*nodes.read(self.affine)), np.zeros(5)
-        parts = {"second_order": here.zeros(), "centring": here.zeros()}
-        columns.predict(limits, parts["second_order"], parts["centring"], here.system, here.data.mass, affine)
-        _add_limits(nodes, limits)
-        for part, rhs in parts.items():
-            self.system.eliminate(nodes, part, rhs)
-
-
-@dataclass(frozen=True)
-class Correct:
-    system: Linearisation
-    affine: Vector
-    aim: Aim
-    direction: Vector
-
-    @property
-    def inputs(self) -> Sequence[Resident]:
-        return self.system.linking.substitute_inputs
-
-    @property
-    def weights(self) -> Weights:
-        return {"affine": 1.0, "second_order": self.aim.damping, "centring": self.aim.mu}
-
-    def _solve(self, nodes: Nodes, out: Direction) -> None:
-        self.system.substitute(nodes, self.weights, Reduced(out.rows, out.kept))
-
-    def down(self, nodes: Nodes) -> None:
-        here, out = self.system.at(nodes), Direction(*nodes.write(self.direction))
-        affine, data, shape, limits = Reduced(*nodes.read(self.affine)), here.data, here.shape, np.zeros(5)
-        self._solve(nodes, out)
-        dy = _dy(out, out.row_error)
-        self.system.expectations.hand_down(nodes, dy)
-        np.multiply(dy, -here.terms.delta[:, None], out=out.row_error)
-        np.add(out.row_error, here.iterate.rp, out=out.row_error)
-        columns.correct(limits, here.system, data.mass, affine, self.aim, out)
-        _add_limits(nodes, limits)
-        products.subtract_parent_product(out.row_error, data.T, nodes.from_parents("dx"), nodes.parent)
-        nodes.send_columns("dx", out.kept, shape.kept_states)
-        if len(shape.couplings):
-            products.add_couplings(out.kept_error, 1.0, data.priced, data.Q, shape.couplings, out.kept)
-
-    def up(self, nodes: Nodes) -> None:
-        here, out = self.system.at(nodes), Direction(*nodes.update(self.direction))
-        shape, iterate = here.shape, here.iterate
-        prices = nodes.from_children("dprices", len(shape.states))
-        products.add_at(out.kept_error, shape.kept_states, -1.0, prices)
-        dy = _dy(out, nodes.temporary(out.mend.shape))
-        if (expectations := self.system.expectations).count:
-            expectations.add_prices(nodes, here.data, out.kept_error, -1.0, dy)
-            expectations.subtract_sums(nodes, here.data, out.row_error, out.kept[:, shape.kept_summed])
-        _send_prices(nodes, here, "dprices", "dx", dy)
-        errors = nodes.temporary((2, nodes.size))
-        residuals.relative_errors(
-            errors, iterate.x, iterate.y, here.terms.theta, shape.kept, out.row_error, out.kept_error
-        )
-        nodes.totals.raise_to(primal_error=errors[0].max(), dual_error=errors[1].max())
-
-
-@dataclass(frozen=True)
-class Requeue:
-    """Make a direction's error the next right-hand side."""
-
-    system: Linearisation
-    direction: Vector
-
-    def down(self, nodes: Nodes) -> None:
         pass
 
+
+class Predict(Substitute):
     def up(self, nodes: Nodes) -> None:
-        last = Direction(*nodes.read(self.direction))
-        self.system.eliminate(nodes, "refinement", Reduced(last.row_error, last.kept_error))
+        here, affine, found = self.system.at(nodes), Reduced(*nodes.read(self.out)), np.zeros(5)
+        second_order, centring = here.zeros(), here.zeros()
+        columns.predict(found, second_order, centring, here.equations, here.data.mass, affine)
+        primal, dual, ds_z, s_dz, ds_dz = found.tolist()
+        nodes.totals.raise_to(inverse_primal_step=primal, inverse_dual_step=dual)
+        nodes.totals.add(ds_z=ds_z, s_dz=s_dz, ds_dz=ds_dz)
+        self.system.eliminate(nodes, SECOND_ORDER_SLOT, second_order)
+        self.system.eliminate(nodes, CENTRING_SLOT, centring)
 
 
 @dataclass(frozen=True)
-class Refine(Correct):
-    last: Vector
+class Measure:
+    """A direction's longest steps, and its residual in the true system, which is stored."""
 
-    @property
-    def weights(self) -> Weights:
-        return REFINEMENT
+    system: Linearisation
+    direction: Direction
+    residual: Vector
 
-    def _solve(self, nodes: Nodes, out: Direction) -> None:
-        last = Direction(*nodes.read(self.last))
-        self.system.substitute(nodes, self.weights, Reduced(out.mend, out.kept))
-        out.rows[:] = last.rows
-        np.add(out.kept, last.kept, out=out.kept)
-        if last.mend.size:
-            np.add(out.mend, last.mend, out=out.mend)
+    def down(self, nodes: Nodes) -> None:
+        here, out = self.system.at(nodes), Reduced(*nodes.write(self.residual))
+        out.rows[:] = here.iterate.rp
+        out.augmented.fill(0)
+        found = nodes.temporary((5, nodes.size))
+        found.fill(0)
+        columns.measure(found, out, here.equations, self.direction.parts(nodes))
+        residual.add_parent_terms(nodes, here, self.direction.solution(nodes), out)
+        primal_scale, dual_scale = _scales(nodes, here)
+        found[2] /= np.minimum(primal_scale, LARGEST_SCALE)
+        found[3] /= np.minimum(dual_scale, LARGEST_SCALE)
+        found[4] *= here.data.weight / dual_scale
+        primal, dual, primal_overshoot, dual_overshoot, dx = found.max(axis=1).tolist()
+        nodes.totals.raise_to(
+            inverse_primal_step=primal,
+            inverse_dual_step=dual,
+            primal_overshoot=primal_overshoot,
+            dual_overshoot=dual_overshoot,
+            relative_dx=dx,
+        )
+
+    def up(self, nodes: Nodes) -> None:
+        here, out = self.system.at(nodes), Reduced(*nodes.update(self.residual))
+        solution = self.direction.solution(nodes)
+        residual.add_child_terms(nodes, here, solution, out)
+        primal_scale, dual_scale = _scales(nodes, here)
+        nodes.totals.raise_to(
+            row_error=(residual.largest(out.rows) / primal_scale).max(),
+            column_error=(residual.largest(out.augmented) / dual_scale).max(),
+            relative_dy=(residual.largest(solution.rows) / (here.data.weight * primal_scale)).max(),
+            primal_scale=primal_scale.max(),
+            dual_scale=dual_scale.max(),
+        )
+
+
+def _scales(nodes: Nodes, here: Local) -> tuple[Floats, Floats]:
+    """What each node's errors in the rows and in the columns are relative to."""
+    iterate = here.iterate
+    return nodes.cached("scales", lambda: (1 + residual.largest(iterate.x), 1 + residual.largest(iterate.y)))

@@ -11,9 +11,12 @@ from ooc_solver.blocks.shape import Shape
 from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import columns
 from ooc_solver.ipm.barrier import WORK_LENGTH
-from ooc_solver.ipm.expectations import Expectations
 from ooc_solver.ipm.multipliers import as_codes, codes_width
-from ooc_solver.linking.interface import Linking, Weights
+from ooc_solver.ipm.tiles import Columns, Equations
+from ooc_solver.kkt.backend import Backend, Solved
+from ooc_solver.kkt.expectations import ExpectationRows
+from ooc_solver.kkt.refinement import RefinementVectors
+from ooc_solver.kkt.regularisation import Regularisation
 from ooc_solver.runtime.data import Data
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.visit import Nodes
@@ -21,111 +24,112 @@ from ooc_solver.runtime.workspace import Vector
 
 
 class Iterate(NamedTuple):
+    """Checkpoints store this, so its layout is part of their format."""
+
     x: Floats
     z: Floats
     codes: Floats  # of the lesser multipliers, four in each
     y: Floats
-    prices: Floats  # on the kept columns: the children's sum of unit T' y, less Q x off the diagonal
+    coupling: Floats  # on the augmented columns: the children's sum of unit T' y, less Q x off the diagonal
     rp: Floats  # rhs - A x
 
 
-class Regularisation(NamedTuple):
-    """For the root. Both follow each node's barrier weight, which keeps them in step with Theta."""
-
-    primal: float
-    dual: float
+def column_work(shape: Shape) -> int:
+    """Estimated nanoseconds that the three passes of an iteration spend on a node's columns."""
+    return 400 + 30 * shape.columns + 10 * len(shape.W)
 
 
 class Vectors:
     """Nothing is overwritten while it is read, so any task can be repeated.
 
-    There are iterates for the last point, the next and the best, and directions for before and after a
-    refinement. A direction leaves out the plain columns.
+    There are iterates for the last point, the next and the best. A direction leaves out the condensed
+    columns, unless there are centrality correctors: those need the last direction, the next and the change.
     """
 
-    def __init__(self, shapes: Sequence[Shape], expectations: int = 0) -> None:
-        self._shapes, self._expectations = shapes, expectations
-        sizes = [(s.columns, s.rows, len(s.kept)) for s in shapes]
-        iterate = [(n, n, codes_width(n), rows, kept, rows) for n, rows, kept in sizes]
-        refined = [(rows, kept, rows, rows, kept) for _, rows, kept in sizes]
+    def __init__(self, shapes: Sequence[Shape], expectations: int = 0, correctors: int = 0) -> None:
+        self._shapes, self._expectations, self.correctors = shapes, expectations, correctors
+        sizes = [(s.columns, s.rows, len(s.augmented)) for s in shapes]
+        iterate = [(n, n, codes_width(n), rows, augmented, rows) for n, rows, augmented in sizes]
+        direction = [(rows, augmented, *[n if correctors else 0] * 3) for n, rows, augmented in sizes]
         self.iterates = [Vector(f"iterate-{slot}", iterate) for slot in range(3)]
-        self.affine = Vector("affine-direction", [(rows, kept) for _, rows, kept in sizes])
-        self.direction = Vector("direction", [(rows, kept, 0, rows, kept) for _, rows, kept in sizes])
-        self.refined = [Vector(f"refined-{slot}", refined) for slot in range(2)]
-        # For expectation rows: the affine right-hand side, and the response to each row's multiplier.
-        names = ["affine-rhs", *(f"response-{row}" for row in range(expectations))] if expectations else []
-        self.border = [Vector(name, self.affine.widths) for name in names]
+        self.affine = Vector("affine-direction", [(rows, augmented) for _, rows, augmented in sizes])
+        self.directions = [Vector(f"direction-{slot}", direction) for slot in range(3 if correctors else 1)]
+        self.refinement = RefinementVectors(shapes)
 
     def needs(self) -> Needs:
-        open_at_once = [*self.iterates[:2], *self.refined, self.affine, *self.border]
+        refinement = self.refinement
         return Needs(
-            vectors=[self.affine, self.direction, *self.border, *self.iterates[:2]],
-            spare_vectors=[self.iterates[2], *self.refined],
+            vectors=[self.affine, refinement.residual, *self.directions, *self.iterates[:2]],
+            spare_vectors=[self.iterates[2], *refinement.corrections, *refinement.basis, *refinement.images],
             workspace_bytes=8 * WORK_LENGTH,
-            buffer_bytes=[
-                sum(vector.node_bytes(kind) for vector in open_at_once)
-                + 8 * (s.columns + 2 * s.unknowns + 24)
-                for kind, s in enumerate(self._shapes)
-            ],
+            buffer_bytes=[self._buffer_bytes(kind) for kind in range(len(self._shapes))],
             message_bytes=[24 * (len(s.states) + self._expectations) for s in self._shapes],
-            work=[400 + 30 * s.columns + 10 * len(s.W) for s in self._shapes],
+            work=[column_work(shape) for shape in self._shapes],
         )
+
+    def _buffer_bytes(self, kind: int) -> int:
+        """The records that the most demanding pass has open, then theta and the temporary arrays."""
+        refinement, shape = self.refinement, self._shapes[kind]
+        direction = [self.affine, *self.directions, refinement.residual, *refinement.corrections]
+        step = [*self.iterates[:2], *direction]
+        gmres = [
+            self.iterates[0],
+            self.iterates[1],
+            refinement.residual,
+            refinement.basis[0],
+            *refinement.images,
+        ]
+        records = max(sum(vector.node_bytes(kind) for vector in vectors) for vectors in (step, gmres))
+        return records + 8 * (shape.columns + 2 * shape.unknowns + 32)
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """The point at which the Newton system stands. `shifts` are the expectation rows' part of a solution."""
+    """The Newton system at one iterate, as passes see it."""
 
     data: Data
-    linking: Linking
+    backend: Backend
+    expectations: ExpectationRows
     iterate: Vector
     regularisation: Regularisation
-    expectations: Expectations
-    shifts: tuple[float, ...] = ()
-    scales: tuple[float, ...] = ()  # of the responses
 
     def at(self, nodes: Nodes) -> "Local":
         return nodes.cached(self.iterate.name, lambda: Local(self, nodes))
 
-    def eliminate(self, nodes: Nodes, part: str, rhs: Reduced) -> None:
-        here = self.at(nodes)
-        if self.expectations.count:
-            rhs = self.expectations.take(nodes, here.data, part, rhs)
-        self.linking.eliminate(nodes, here.terms, here.data.unit, part, rhs)
+    def eliminate(self, nodes: Nodes, slot: int, rhs: Reduced) -> None:
+        self.backend.eliminate(nodes, self.at(nodes), slot, rhs)
 
-    def substitute(self, nodes: Nodes, weights: Weights, out: Reduced) -> None:
-        self.linking.substitute(nodes, self.at(nodes).terms, weights, out)
-        if self.shifts:
-            self.expectations.add_responses(nodes, self.shifts, self.scales, out)
+    def substitute(self, nodes: Nodes, solved: Solved, out: Reduced) -> None:
+        self.backend.substitute(nodes, self.at(nodes), solved, out)
 
 
 class Local:
-    """A segment at a point."""
+    """A segment at an iterate."""
 
     def __init__(self, system: Linearisation, nodes: Nodes) -> None:
         self._nodes, self._regularisation = nodes, system.regularisation
-        self.shape = system.data.form.classes[nodes.kind].shape
+        self.shape, self.expectations = system.data.form.classes[nodes.kind].shape, system.expectations
         self.data = data = system.data.of(nodes)
         self.iterate = iterate = Iterate(*nodes.read(system.iterate))
         codes = as_codes(iterate.codes)
-        self.point = columns.Point(iterate.x, iterate.z, codes, data.lower, data.upper, data.weight)
+        self.columns = Columns(iterate.x, iterate.z, codes, data.lower, data.upper, data.weight)
         self._has_theta = False
 
     @cached_property
-    def system(self) -> columns.System:
-        data, iterate, work = self.data, self.iterate, self._nodes.shared("tile", WORK_LENGTH)
-        rho, irregular = float(self._regularisation.primal), self.shape.irregular
-        return columns.System(
-            self.point,
+    def equations(self) -> Equations:
+        data, iterate, regularisation = self.data, self.iterate, self._regularisation
+        return Equations(
+            self.columns,
             iterate.y,
-            iterate.prices,
-            rho,
+            iterate.coupling,
+            float(regularisation.primal),
+            float(regularisation.free),
             data.priced,
             data.cost,
             data.W,
             data.Q,
-            irregular,
-            work,
+            self.shape.irregular,
+            self._nodes.shared("tile", WORK_LENGTH),
         )
 
     @cached_property
@@ -136,16 +140,22 @@ class Local:
     @property
     def terms(self) -> Terms:
         if not self._has_theta:
-            columns.scalings(self._terms.theta, self.system)
+            columns.scalings(self._terms.theta, self.equations)
             self._has_theta = True
         return self._terms
 
+    @property
+    def rho(self) -> Floats:
+        return self._regularisation.primal * self.data.weight
+
     def evaluate(self, measures: Floats, rhs: Reduced) -> None:
-        columns.evaluate(measures, self._terms.theta, rhs, self.system)
+        columns.evaluate(measures, self._terms.theta, rhs, self.equations)
         self._has_theta = True
 
     def zeros(self) -> Reduced:
-        """A temporary right-hand side."""
-        rhs = Reduced(*(self._nodes.temporary(part.shape) for part in (self.iterate.y, self.iterate.prices)))
+        """A temporary right-hand side. Its part on the augmented columns is left for the caller to fill."""
+        rhs = Reduced(
+            *(self._nodes.temporary(part.shape) for part in (self.iterate.y, self.iterate.coupling))
+        )
         rhs.rows.fill(0)
         return rhs

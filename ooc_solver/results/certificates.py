@@ -70,17 +70,7 @@ def _shares(value: Floats, size: Floats) -> Floats:
     return np.abs(value) / np.where(size > 0, size, 1.0)
 
 
-class _Certificate(NodeProducts):
-    def _whole(self, nodes: Nodes, name: str) -> Floats:
-        table, index = self._field(nodes, name)
-        return table[index] if len(table) > 1 else table
-
-    def _limits(self, nodes: Nodes, prefix: str) -> tuple[Floats, Floats]:
-        lower, upper = np.broadcast_arrays(*(self._whole(nodes, prefix + end) for end in ("lower", "upper")))
-        return lower, upper
-
-
-class _Farkas(_Certificate):
+class _Farkas(NodeProducts):
     _has_weighted_duals = True
 
     def up(self, nodes: Nodes) -> None:
@@ -100,7 +90,7 @@ class _Farkas(_Certificate):
         nodes.forget()
 
 
-class _Ray(_Certificate):
+class _Ray(NodeProducts):
     def _values(self, nodes: Nodes) -> Values:
         _, duals, ray = super()._values(nodes)
         return Values(ray, np.zeros_like(duals), ray)

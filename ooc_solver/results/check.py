@@ -146,6 +146,15 @@ class NodeProducts:
             np.require(table, float, ["C", "W"]), np.require(index, np.int64, ["C", "W"])
         )
 
+    def _whole(self, nodes: Nodes, name: str) -> Floats:
+        """A field with a row for each node, or one row for all."""
+        table, index = self._field(nodes, name)
+        return table[index] if len(table) > 1 else table
+
+    def _limits(self, nodes: Nodes, prefix: str) -> tuple[Floats, Floats]:
+        lower, upper = np.broadcast_arrays(*(self._whole(nodes, prefix + end) for end in ("lower", "upper")))
+        return lower, upper
+
     def _entries(self, nodes: Nodes, name: str, columns: Ints | None = None) -> tuple[Entries, Entries]:
         """A matrix and its transpose."""
         pattern, values = getattr(self._problem.classes[nodes.kind], name), self._field(nodes, name)

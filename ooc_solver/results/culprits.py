@@ -1,4 +1,4 @@
-"""Say in the model's own names which rows or columns carry a proof that it has no solution."""
+"""Say in the model's own names which rows or columns weigh most, in a proof or in a residual."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -26,19 +26,23 @@ class Culprits(NamedTuple):
 
 def find(segments: Iterable[Segment], weigh: Callable[[Segment], Floats]) -> Culprits:
     """The entries of positive weight. `weigh` gives a row for each node."""
-    heaviest: list[Culprit] = []
-    total = 0
+    culprits = Culprits([], 0)
     for segment in segments:
         weights = weigh(segment)
         nodes, positions = np.nonzero(weights > 0)
         # Rounded, so that among equals the first in the tree are named.
         found = weights[nodes, positions].astype(np.float32)
-        total += len(found)
-        for at in np.argsort(-found, kind="stable")[:MOST_NAMED]:
-            node = segment.start + int(nodes[at])
-            heaviest.append(Culprit(float(found[at]), segment.kind, node, int(positions[at])))
-        heaviest = sorted(heaviest, key=lambda culprit: (-culprit.weight, *culprit[1:]))[:MOST_NAMED]
-    return Culprits(heaviest, total)
+        heaviest = [
+            Culprit(float(found[at]), segment.kind, segment.start + int(nodes[at]), int(positions[at]))
+            for at in np.argsort(-found, kind="stable")[:MOST_NAMED]
+        ]
+        culprits = merged(culprits, Culprits(heaviest, len(found)))
+    return culprits
+
+
+def merged(first: Culprits, second: Culprits) -> Culprits:
+    both = sorted(first.heaviest + second.heaviest, key=lambda culprit: (-culprit.weight, *culprit[1:]))
+    return Culprits(both[:MOST_NAMED], first.total + second.total)
 
 
 def describe(problem: Problem, culprits: Culprits, noun: str) -> str:

@@ -28,6 +28,12 @@ class IterationRecord(NamedTuple):
     peak_memory_bytes: int
     bytes_read: int
     bytes_written: int
+    correctors: int = 0
+    # Of the system that gave the step to this point.
+    primal_regularisation: float = 0.0
+    dual_regularisation: float = 0.0
+    replaced_pivots: int = 0
+    refactorisations: int = 0
     products: int | None = None  # of PCG, in this iteration
     radius: float | None = None
 
@@ -89,7 +95,8 @@ class ConsoleLog(Log):
             self._has_header = True
             self._print(
                 f"{'iter':>4} {'objective':>15} {'dual objective':>15} {'gap':>7} {'primal':>7} {'dual':>7} "
-                f"{'mu':>7} {'steps':>9} {'ref':>3} {'seconds':>7} {'peak':>9} {'read':>9} {'written':>9}"
+                f"{'mu':>7} {'steps':>9} {'cor':>3} {'rho':>5} {'delta':>5} {'pivots':>6} {'ref':>3} "
+                f"{'seconds':>7} {'peak':>9} {'read':>9} {'written':>9}"
                 + (f" {'products':>8} {'radius':>10}" if has_pcg else "")
             )
         errors = (record.gap, record.primal_residual, record.dual_residual, record.mu)
@@ -97,7 +104,9 @@ class ConsoleLog(Log):
         self._print(
             f"{record.iteration:4d} {record.objective:15.8e} {record.dual_objective:15.8e} "
             + " ".join(f"{error:7.1e}" for error in errors)
-            + f" {record.primal_step:4.2f} {record.dual_step:4.2f} {record.refinements:3d}"
+            + f" {record.primal_step:4.2f} {record.dual_step:4.2f} {record.correctors:3d}"
+            + f" {record.primal_regularisation:5.0e} {record.dual_regularisation:5.0e}"
+            + f" {record.replaced_pivots:5d}{'*' if record.refactorisations else ' '} {record.refinements:3d}"
             + f" {record.seconds:7.1f} "
             + " ".join(f"{format_bytes(size):>9}" for size in sizes)
             + (f" {record.products:8d} {record.radius:10.8f}" if has_pcg else "")

@@ -26,19 +26,31 @@ WAVE_TASKS = 16  # for each worker
 class Totals:
     sums: dict[str, float] = field(default_factory=dict)
     maxima: dict[str, float] = field(default_factory=dict)
+    arrays: dict[str, Floats] = field(default_factory=dict)  # sums too
+    array_maxima: dict[str, Floats] = field(default_factory=dict)
 
     def add(self, **values: float) -> None:
         for name, value in values.items():
             self.sums[name] = self.sums.get(name, 0.0) + value
+
+    def add_array(self, name: str, values: Floats) -> None:
+        self.arrays[name] = self.arrays.get(name, 0.0) + values
 
     def raise_to(self, **values: float) -> None:
         for name, value in values.items():
             known = self.maxima.get(name, -np.inf)
             self.maxima[name] = value if value > known or value != value else known  # NaN stays
 
+    def raise_array(self, name: str, values: Floats) -> None:
+        self.array_maxima[name] = np.maximum(self.array_maxima.get(name, -np.inf), values)
+
     def merge(self, other: "Totals") -> None:
         self.add(**other.sums)
         self.raise_to(**other.maxima)
+        for name, values in other.arrays.items():
+            self.add_array(name, values)
+        for name, values in other.array_maxima.items():
+            self.raise_array(name, values)
 
     def __getitem__(self, name: str) -> float:
         return self.sums[name] if name in self.sums else self.maxima[name]

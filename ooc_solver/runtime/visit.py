@@ -32,6 +32,7 @@ class Nodes:
         self.segment = visit.segments[place]
         self.kind, self.size = self.segment.kind, self.segment.size
         self.totals, self.keep, self.temporary = visit.totals, visit.arena.keep, visit.arena.temporary
+        self.drop_temporaries = visit.arena.drop_temporaries
         self.sent: Message = {}
         self.received: Message = {}
         self._visit, self._place, self._above = visit, place, above
@@ -115,6 +116,36 @@ class Pass(Protocol):
 
     def up(self, nodes: Nodes) -> None:
         """Called after the children's `up`."""
+
+
+class Fused:
+    """Several passes as one, which reads each record once. A later one sees what an earlier one wrote."""
+
+    def __init__(self, *passes: Pass) -> None:
+        self._passes = passes
+
+    @property
+    def inputs(self) -> Sequence[Resident]:
+        return [array for work in self._passes for array in getattr(work, "inputs", ())]
+
+    @property
+    def label(self) -> str:
+        return label(self._passes[-1])
+
+    def down(self, nodes: Nodes) -> None:
+        for work in self._passes:
+            work.down(nodes)
+            nodes.drop_temporaries()
+
+    def up(self, nodes: Nodes) -> None:
+        for work in self._passes:
+            work.up(nodes)
+            nodes.drop_temporaries()
+
+
+def label(work: Pass) -> str:
+    """For a progress bar."""
+    return getattr(work, "label", type(work).__name__.strip("_").lower())
 
 
 class _Outside:

@@ -69,7 +69,9 @@ def _typical_limits(
     is_equality = np.concatenate([found.equality for found in survey.classes])
     is_fixed = np.concatenate([found.fixed for found in survey.classes])
     is_equal = [is_equality, is_equality, is_fixed, is_fixed]
-    _drop_stand_ins(scaled, [(size >= HUGE_LIMIT) & ~mask for size, mask in zip(written, is_equal, strict=True)])
+    _drop_stand_ins(
+        scaled, [(size >= HUGE_LIMIT) & ~mask for size, mask in zip(written, is_equal, strict=True)]
+    )
     largest = max(size.max(initial=0) for size in scaled)
     real = [_without_noise(*pair, largest) for pair in zip(written, scaled, strict=True)]
 

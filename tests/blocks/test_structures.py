@@ -57,16 +57,16 @@ def test_a_large_head_goes_to_cholmod(monkeypatch):
     assert sum(L is not None for L in factors) > 10
 
 
-def test_long_columns_are_kept():
+def test_long_columns_are_augmented():
     problem = network(5, long_columns=3)
-    assert len(leaf(problem)[0].kept) == 3
+    assert len(leaf(problem)[0].augmented) == 3
     assert_solved(problem)
 
 
 def test_columns_that_q_couples_are_ordered_among_the_rows():
     problem = network(8, couples=True)
     shape, chosen = leaf(problem)
-    assert len(shape.kept) == shape.columns and chosen.front < shape.rows
+    assert len(shape.augmented) == shape.columns and chosen.front < shape.rows
     assert_solved(problem)
 
 

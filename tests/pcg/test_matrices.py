@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.linking.pcg import coupled
-from ooc_solver.linking.pcg.gradients import Gradients
+from ooc_solver.kkt.pcg import coupled
+from ooc_solver.kkt.pcg.gradients import Gradients
 from pcg.explicit import Standing
 from trees import random_tree
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.linking.interface import Standing
-from ooc_solver.linking.pcg import coupled
-from ooc_solver.linking.pcg.tolerance import Progress, Schedule
+from ooc_solver.kkt.backend import Standing
+from ooc_solver.kkt.pcg import coupled
+from ooc_solver.kkt.pcg.tolerance import Progress, Schedule
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.runtime import plan as planning
 from oracle import assert_optimal, reference

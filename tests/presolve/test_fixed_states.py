@@ -4,7 +4,6 @@ import runpy
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -168,7 +167,6 @@ def test_a_proof_of_infeasibility_on_the_presolved_rows(monkeypatch):
         W, T = np.vstack([np.eye(width), np.ones(width)]), -np.eye(width + 1, width)
         limits = dict(row_lower=[-INF] * width + [need], row_upper=[0] * width + [INF])
         nodes.append(Node(f"{leaf}", "root", chance, cost=np.ones(width), W=W, T=T, **limits))
-    monkeypatch.setattr(diagnosis, "presolve", partial(presolve, conditional_duals=False))
     monkeypatch.setattr(diagnosis.Diagnosis, "_forms", lambda self: list(forms(self))[:-1])
     result = ooc.solve(problem := from_nodes(nodes), threads=1)
     assert result.status == "infeasible" and ooc.verify(problem, result).ok

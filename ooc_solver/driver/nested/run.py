@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -130,8 +129,8 @@ class NestedRun(ExitStack):
         places = {vector: vector.name for vector in prices}
         places |= {vector: f"{name}/{vector.name}" for vector in self._state(standing)}
         records = {place: self.workspace.records(vector) for vector, place in places.items()}
-        course: dict[str, Any] = {"settings": self._settings, "standing": asdict(standing)}
-        checkpoints.commit_records(name, records, self._scaling, self._chunks, self._context.tally, course)
+        state = {"decomposition": {"settings": self._settings, "standing": asdict(standing)}}
+        checkpoints.commit_records(name, records, self._scaling, self._chunks, self._context.tally, state)
         self._saved_passes = standing.passes
 
     def restore(self, saved: Saved) -> Standing:

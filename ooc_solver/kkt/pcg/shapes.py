@@ -12,13 +12,13 @@ from ooc_solver.blocks.shape import Shape
 
 @dataclass(frozen=True, eq=False)
 class SplitShape(Shape):
-    """The copies are kept columns after the node's own, with T for their entries. No border is left."""
+    """The copies are augmented columns after the node's own, with T for their entries. No border is left."""
 
     compact: Shape
 
     @cached_property
-    def is_kept(self) -> Bools:
-        return np.append(self.compact.is_kept, np.ones(len(self.compact.border), bool))
+    def is_augmented(self) -> Bools:
+        return np.append(self.compact.is_augmented, np.ones(len(self.compact.border), bool))
 
     @cached_property
     def border(self) -> Ints:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.jit import kernel
-from ooc_solver.linking.pcg.links import Array, Links, Siblings, Sides
+from ooc_solver.kkt.pcg.links import Array, Links, Siblings, Sides
 
 
 class Carried(NamedTuple):

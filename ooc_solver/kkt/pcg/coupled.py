@@ -16,10 +16,10 @@ from ooc_solver.arrays import Floats
 from ooc_solver.blocks.factor import Terms
 from ooc_solver.blocks.products import Matrix
 from ooc_solver.jit import kernel
-from ooc_solver.linking.pcg import capacitance, long_rows, short_rows
-from ooc_solver.linking.pcg.chains import Chains
-from ooc_solver.linking.pcg.links import Array, Links, Sides
-from ooc_solver.linking.pcg.long_rows import Side
+from ooc_solver.kkt.pcg import capacitance, long_rows, short_rows
+from ooc_solver.kkt.pcg.chains import Chains
+from ooc_solver.kkt.pcg.links import Array, Links, Sides
+from ooc_solver.kkt.pcg.long_rows import Side
 from ooc_solver.runtime.visit import Nodes
 
 # C is dense up to the first count of long rows in the tree, and up to the second if it is no larger

@@ -12,7 +12,7 @@ import numpy as np
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.blocks.factor import Terms
 from ooc_solver.blocks.shape import Shape
-from ooc_solver.linking.pcg.links import Array, Links
+from ooc_solver.kkt.pcg.links import Array, Links
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.extents import INFINITE_LIMIT
 from ooc_solver.runtime.visit import Nodes
@@ -63,9 +63,11 @@ class Sharing:
         copies = nodes.temporary((nodes.size, links.copies[nodes.kind]))
         if copies.size:
             links.gather(copies, nodes.kind, nodes.from_parents("copy_theta"), nodes.parent)
-        states, kept = (nodes.temporary((nodes.size, links.states[nodes.kind])) for _ in range(2))
-        np.subtract(1, np.multiply(nodes.rows(self._pull), self._units.at(segment), out=kept), out=kept)
-        return copies, np.divide(self._own_theta(nodes, terms, states), kept, out=states)
+        states, augmented = (nodes.temporary((nodes.size, links.states[nodes.kind])) for _ in range(2))
+        np.subtract(
+            1, np.multiply(nodes.rows(self._pull), self._units.at(segment), out=augmented), out=augmented
+        )
+        return copies, np.divide(self._own_theta(nodes, terms, states), augmented, out=states)
 
     def shifts(self, residual: Array, out: Array) -> None:
         """What takes each state to the mean of itself and its copies, by their shares, given x - u."""

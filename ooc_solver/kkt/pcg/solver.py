@@ -9,7 +9,7 @@ A state's direction is the mean of its own and its copies', so what PCG leaves u
 rows alone. The next iteration sees it as primal infeasibility.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
@@ -20,19 +20,29 @@ from ooc_solver.blocks import products
 from ooc_solver.blocks.factor import Terms
 from ooc_solver.blocks.shape import Shape
 from ooc_solver.blocks.solve import Reduced
-from ooc_solver.linking.interface import PARTS, Standing, Weights
-from ooc_solver.linking.pcg.blocks import SplitBlocks
-from ooc_solver.linking.pcg.condensed import BlockChains, Condensed
-from ooc_solver.linking.pcg.coupled import Coupled
-from ooc_solver.linking.pcg.gradients import Gradients
-from ooc_solver.linking.pcg.links import Array, Links, Sides
-from ooc_solver.linking.pcg.sharing import Sharing
-from ooc_solver.linking.pcg.tolerance import Adaptive, Schedule
-from ooc_solver.linking.pcg.tridiagonal import Tridiagonal
+from ooc_solver.kkt.backend import (
+    SLOTS,
+    Backend,
+    NodeMatrix,
+    Progress,
+    Residents,
+    RunPass,
+    Solved,
+    TreeMatrix,
+    Weights,
+)
+from ooc_solver.kkt.pcg.blocks import SplitBlocks
+from ooc_solver.kkt.pcg.condensed import BlockChains, Condensed
+from ooc_solver.kkt.pcg.coupled import Coupled
+from ooc_solver.kkt.pcg.gradients import Gradients
+from ooc_solver.kkt.pcg.links import Array, Links, Sides
+from ooc_solver.kkt.pcg.sharing import Sharing
+from ooc_solver.kkt.pcg.tolerance import Adaptive, Schedule
+from ooc_solver.kkt.pcg.tridiagonal import Tridiagonal
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.sweep import Totals
-from ooc_solver.runtime.visit import Nodes, Pass
+from ooc_solver.runtime.visit import Nodes
 from ooc_solver.sizes import MIB
 
 KERNEL_BYTES = 40 * MIB  # what compiling them adds to a first run
@@ -105,7 +115,7 @@ class _Idle:
     up = down
 
 
-class PcgLinking:
+class PcgBackend(Backend):
     name = "pcg"
 
     def __init__(self, problem: Problem, shapes: Sequence[Shape], method: Method) -> None:
@@ -116,9 +126,9 @@ class PcgLinking:
         self.preconditioner = self._choose_preconditioner()
         self._tolerance = Schedule(*method.schedule) if method.schedule else Adaptive()
         self.products = self._reported = 0
-        self.accepted_error = self._radius = 0.0
+        self._radius = 0.0
         self._solved: Weights = {}
-        self.needs_centrality = self._is_near = False
+        self._is_near = False
 
     def _choose_preconditioner(self) -> Preconditioner:
         if self.method.preconditioner == "tridiagonal":
@@ -127,7 +137,7 @@ class PcgLinking:
             return BlockChains(self.links, self._condensed)
         return Coupled(self.links, with_long_rows=True)
 
-    def without_long_rows(self) -> "PcgLinking":
+    def without_long_rows(self) -> "PcgBackend":
         """A leaner form, which shares this one's ordering of the blocks. Only one of them may be used."""
         lean = copy(self)
         lean.preconditioner = Coupled(self.links, with_long_rows=False)
@@ -142,7 +152,7 @@ class PcgLinking:
     def needs(self) -> Needs:
         blocks, links, kinds = self._blocks, self.links, range(len(self.links.counts))
         vectors = Gradients.resident_bytes(links, self.method.series_terms) + Sharing.resident_bytes(links)
-        vectors += len(PARTS) * (links.copy_bytes + links.state_bytes) + 2 * links.state_bytes
+        vectors += SLOTS * (links.copy_bytes + links.state_bytes) + 2 * links.state_bytes
         components = {
             "pcg_kernels": KERNEL_BYTES,
             "preconditioner": self.preconditioner.resident_bytes,
@@ -173,18 +183,6 @@ class PcgLinking:
         return 1 + 4 * sides + self.preconditioner.taken(kind) + sides**2 * self.method.condenses
 
     @property
-    def parts(self) -> Sequence[object]:
-        return [self._blocks, *self.links.arrays]
-
-    @property
-    def factor_inputs(self) -> Sequence[Array]:
-        return [self._sharing.softest]
-
-    @property
-    def substitute_inputs(self) -> Sequence[Array]:
-        return [self._gradients.forces, self._on_states, self._moved]
-
-    @property
     def step_work(self) -> int:
         """Estimated nanoseconds for a step of PCG."""
         product = self._condensed.work if self._condensed else self._blocks.solve_work(self.links.counts)
@@ -200,52 +198,59 @@ class PcgLinking:
         self._sharing = Sharing(links, self._classes)
         self._gradients = Gradients(links, self.method.series_terms)
         self._on_states, self._moved = links.on_states(), links.on_states()
-        self._parts = {part: links.on_sides() for part in PARTS}
+        self._slots = [links.on_sides() for _ in range(SLOTS)]
+        self.residents = Residents(
+            parts=[self._blocks, *links.arrays],
+            factor_inputs=[self._sharing.softest],
+            substitute_inputs=[self._gradients.forces, self._on_states, self._moved],
+        )
 
     def take_statistics(self) -> dict[str, Any]:
         statistics = {"products": self.products - self._reported, "radius": self._radius}
         self._reported, self._radius = self.products, 0.0
         return statistics
 
-    def announce(self, nodes: Nodes, terms: Terms) -> None:
-        self._sharing.announce(nodes, terms)
+    def announce(self, nodes: Nodes, matrix: NodeMatrix) -> None:
+        if len(matrix.shape.states):
+            self._sharing.announce(nodes, matrix.terms)
 
-    def factor(self, nodes: Nodes, terms: Terms, unit: Floats) -> None:
+    def factor(self, nodes: Nodes, matrix: NodeMatrix) -> None:
+        terms = matrix.terms
         thetas = self._sharing.thetas(nodes, terms)
         self._blocks.factor_split(nodes, terms, *thetas)
         if self._condensed:
             self._blocks.condense(nodes, nodes.rows(self._condensed.blocks))
         self.preconditioner.take(nodes, terms, *thetas)
 
-    def settle(self, standing: Standing) -> None:
-        self._solved, self.needs_centrality = {}, False
-        self._is_near = standing.gap < NEAR
-        self._tolerance.advance(standing)
+    def complete(self, run: RunPass, matrix: TreeMatrix, progress: Progress) -> None:
+        self._solved = {}
+        self._is_near = progress.gap < NEAR
+        self._tolerance.advance(progress)
         if not self.preconditioner.is_exact:
-            self._sharing.restrain(standing.mu)
+            self._sharing.restrain(progress.mu)
         self.preconditioner.factor()
 
-    def eliminate(self, nodes: Nodes, terms: Terms, unit: Floats, part: str, rhs: Reduced) -> None:
+    def eliminate(self, nodes: Nodes, matrix: NodeMatrix, slot: int, rhs: Reduced) -> None:
         blocks = self._blocks
-        solution = blocks.solve(nodes, terms, blocks.store(nodes, part, rhs), blocks.new(nodes))
-        blocks.pick(nodes, solution, self._parts[part])
+        solution = blocks.solve(nodes, matrix.terms, blocks.store(nodes, slot, rhs), blocks.new(nodes))
+        blocks.pick(nodes, solution, self._slots[slot])
 
-    def link(self, run: Callable[[Pass], Totals], weights: Weights) -> None:
+    def solve(self, run: RunPass, weights: Weights, eliminated: Totals) -> Solved:
         gradients, solved, self._solved = self._gradients, self._solved, {}
         if not (solved and solved.items() < weights.items()):  # a corrector goes on from its predictor
             gradients.restart()
             solved = {}
-        for part in weights:
-            if part not in solved:
-                self.links.add_gaps(gradients.residual, -weights[part], self._parts[part])
+        for slot in weights:
+            if slot not in solved:
+                self.links.add_gaps(gradients.residual, -weights[slot], self._slots[slot])
         gradients.run(partial(self.multiply, run), self.preconditioner.solve, self._tolerance.is_met)
         self._solved, self._radius = dict(weights), max(self._radius, gradients.radius())
-        self.needs_centrality |= self._is_near and gradients.steps > FEW_STEPS
-        self.accepted_error = 4 * gradients.largest_gap()
         self.links.spread(gradients.forces, self._on_states)
         self._sharing.shifts(gradients.residual, self._moved)
+        is_inexact = self._is_near and gradients.steps > FEW_STEPS
+        return Solved(weights, 4 * gradients.largest_gap(), is_inexact)
 
-    def multiply(self, run: Callable[[Pass], Totals], forces: Array, out: Array) -> None:
+    def multiply(self, run: RunPass, forces: Array, out: Array) -> None:
         """out = S forces"""
         self.links.spread(forces, self._on_states)
         given, moved = Sides(forces, self._on_states), Sides(out, self._moved)
@@ -258,11 +263,11 @@ class PcgLinking:
                 run(_Idle())
         self.links.subtract_states(out, self._moved)
 
-    def substitute(self, nodes: Nodes, terms: Terms, weights: Weights, out: Reduced) -> None:
-        blocks = self._blocks
-        rhs = blocks.mix(nodes, weights)
+    def substitute(self, nodes: Nodes, matrix: NodeMatrix, solved: Solved, out: Reduced) -> None:
+        blocks, terms = self._blocks, matrix.terms
+        rhs = blocks.mix(nodes, solved.weights)
         blocks.push(nodes, rhs, Sides(self._gradients.forces, self._on_states))
         solution = blocks.solve(nodes, terms, rhs, rhs._replace(rows=out.rows))
-        states = self.links.shapes[nodes.kind].kept_states
-        products.add_at(solution.kept, states, 1.0, nodes.rows(self._moved))
-        blocks.hand_over(nodes, terms, solution, out)
+        states = self.links.shapes[nodes.kind].augmented_states
+        products.add_at(solution.augmented, states, 1.0, nodes.rows(self._moved))
+        blocks.copy_solution(nodes, terms, solution, out)

@@ -11,7 +11,7 @@ from ooc_solver.arrays import Floats
 from ooc_solver.blocks.dense import dot, eliminate, subtract_multiple
 from ooc_solver.blocks.factor import Terms
 from ooc_solver.jit import kernel, signed
-from ooc_solver.linking.pcg.links import Array, Links, Siblings, Sides
+from ooc_solver.kkt.pcg.links import Array, Links, Siblings, Sides
 from ooc_solver.runtime.visit import Nodes
 
 

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from ooc_solver.linking.interface import Standing
+from ooc_solver.kkt.backend import Progress
 
 ENERGY_SHARE = 1e-3  # of the complementarity
 GAP_SHARE = 0.1  # of the primal residual or the relative gap
 
 
-class Progress(NamedTuple):
+class Convergence(NamedTuple):
     """Of one solve. The energy r' M^-1 r estimates the square of the error, in the norm of the barrier."""
 
     energy: float
@@ -19,12 +19,12 @@ class Progress(NamedTuple):
 class Adaptive:
     """Leave an error that is small beside what the interior-point method has yet to remove."""
 
-    def advance(self, standing: Standing) -> None:
-        self._energy = ENERGY_SHARE * standing.complementarity
-        self._gap = GAP_SHARE * max(standing.primal_residual, min(standing.gap, 0.1))
+    def advance(self, progress: Progress) -> None:
+        self._energy = ENERGY_SHARE * progress.complementarity
+        self._gap = GAP_SHARE * max(progress.primal_residual, min(progress.gap, 0.1))
 
-    def is_met(self, progress: Progress) -> bool:
-        return progress.energy <= self._energy and progress.largest_gap <= self._gap
+    def is_met(self, state: Convergence) -> bool:
+        return state.energy <= self._energy and state.largest_gap <= self._gap
 
 
 class Schedule:
@@ -34,9 +34,9 @@ class Schedule:
         self._factor, self._least = factor, least
         self._coming = [first, first]  # the starting point takes a solve of its own
 
-    def advance(self, standing: Standing) -> None:
+    def advance(self, progress: Progress) -> None:
         self._tolerance, following = self._coming
         self._coming = [following, max(self._factor * following, self._least)]
 
-    def is_met(self, progress: Progress) -> bool:
-        return progress.energy <= self._tolerance**2 * progress.first_energy
+    def is_met(self, state: Convergence) -> bool:
+        return state.energy <= self._tolerance**2 * state.first_energy

@@ -10,14 +10,14 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.blocks import products, solve
 from ooc_solver.blocks.dense import solve_packed
-from ooc_solver.blocks.factor import Curvature, Factors, Terms
+from ooc_solver.blocks.factor import Factors, SchurComplements, Terms
 from ooc_solver.blocks.ordering import Ordering
 from ooc_solver.blocks.shape import Shape
 from ooc_solver.blocks.solve import Reduced
 from ooc_solver.jit import kernel
-from ooc_solver.linking.blockwise import Blockwise
-from ooc_solver.linking.pcg.links import Sides
-from ooc_solver.linking.pcg.shapes import split_shapes
+from ooc_solver.kkt.blockwise import Blockwise
+from ooc_solver.kkt.pcg.links import Sides
+from ooc_solver.kkt.pcg.shapes import split_shapes
 from ooc_solver.runtime.visit import Nodes
 
 
@@ -30,8 +30,8 @@ class SplitBlocks(Blockwise):
         """A product that streams reads the factors alone, so they must be whole."""
         return self._condenses and super().is_rebuilt(ordering)
 
-    def own_kept(self, kind: int) -> Ints:
-        return self._compact[kind].kept
+    def own_augmented(self, kind: int) -> Ints:
+        return self._compact[kind].augmented
 
     def buffer_bytes(self, kind: int) -> int:
         shape = self.shapes[kind]
@@ -52,8 +52,8 @@ class SplitBlocks(Blockwise):
         in_front = len(self.shapes[nodes.kind].states)
         none = nodes.temporary((nodes.size, in_front * (in_front + 1) // 2))
         none.fill(0)
-        curvature = Curvature(none, none, 0, np.zeros(nodes.size, np.int64), terms.delta)
-        self.factor(nodes, terms._replace(theta=theta), curvature)
+        schur = SchurComplements(none, none, 0, np.zeros(nodes.size, np.int64), terms.delta)
+        self.factor(nodes, terms._replace(theta=theta), schur)
 
     def condense(self, nodes: Nodes, out: Floats) -> None:
         """Each node's K, states before copies. They are all in the front, so the head takes no part."""
@@ -63,13 +63,13 @@ class SplitBlocks(Blockwise):
     def push(self, nodes: Nodes, rhs: Reduced, forces: Sides) -> None:
         """Add forces to a right-hand side."""
         shape = self._compact[nodes.kind]
-        products.add_at(rhs.kept, shape.kept_states, -1.0, nodes.rows(forces.states))
-        rhs.kept[:, len(shape.kept) :] -= nodes.rows(forces.copies)
+        products.add_at(rhs.augmented, shape.augmented_states, -1.0, nodes.rows(forces.states))
+        rhs.augmented[:, len(shape.augmented) :] -= nodes.rows(forces.copies)
 
     def pick(self, nodes: Nodes, solution: Reduced, out: Sides) -> None:
         shape = self._compact[nodes.kind]
-        np.take(solution.kept, shape.kept_states, axis=1, out=nodes.rows(out.states), mode="clip")
-        nodes.rows(out.copies)[:] = solution.kept[:, len(shape.kept) :]
+        np.take(solution.augmented, shape.augmented_states, axis=1, out=nodes.rows(out.states), mode="clip")
+        nodes.rows(out.copies)[:] = solution.augmented[:, len(shape.augmented) :]
 
     def respond(self, nodes: Nodes, forces: Sides, out: Sides) -> None:
         """out = K forces, through the stored factors."""

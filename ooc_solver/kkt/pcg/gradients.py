@@ -8,8 +8,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ooc_solver.arrays import Floats
 from ooc_solver.jit import kernel
-from ooc_solver.linking.pcg.links import Array, Links
-from ooc_solver.linking.pcg.tolerance import Progress
+from ooc_solver.kkt.pcg.links import Array, Links
+from ooc_solver.kkt.pcg.tolerance import Convergence
 
 Operator = Callable[[Array, Array], None]  # fills its second argument
 
@@ -45,7 +45,7 @@ class Gradients:
     def largest_gap(self) -> float:
         return float(max(self.residual.flat.max(initial=0), -self.residual.flat.min(initial=0)))
 
-    def run(self, multiply: Operator, solve: Operator, is_met: Callable[[Progress], bool]) -> None:
+    def run(self, multiply: Operator, solve: Operator, is_met: Callable[[Convergence], bool]) -> None:
         """`solve` applies M^-1. Takes at least one step, if there is anything to do."""
         direction, work = self._direction, self._work
         self._steps, self._ratios, first, last = [], [], 0.0, math.inf
@@ -54,7 +54,7 @@ class Gradients:
             self.precondition(multiply, solve, self.residual, work)
             energy = self._inner(self.residual, work)
             first = first or energy
-            if not energy > 0 or (steps and is_met(Progress(energy, first, self.largest_gap()))):
+            if not energy > 0 or (steps and is_met(Convergence(energy, first, self.largest_gap()))):
                 return
             _turn(direction.flat, energy / last, work.flat)
             multiply(direction, work)

@@ -1,16 +1,16 @@
-"""What both linking solvers do with each node's own block: store its factor, and solve with it."""
+"""What both backends do with each node's own block: store its factor, and solve with it."""
 
 from collections.abc import Sequence
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.blocks import factor, solve
 from ooc_solver.blocks.analysis import Block, analyse, index_bytes
-from ooc_solver.blocks.factor import Curvature, Factors, Terms
+from ooc_solver.blocks.factor import Factors, SchurComplements, Terms
 from ooc_solver.blocks.ordering import Ordering, choose_ordering
 from ooc_solver.blocks.shape import Shape
 from ooc_solver.blocks.solve import Reduced
 from ooc_solver.jit import kernel
-from ooc_solver.linking.interface import PARTS, Weights
+from ooc_solver.kkt.backend import SLOTS, Weights
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
 
@@ -27,16 +27,18 @@ class Blockwise:
             (o.head, o.head_entries * (not self.is_rebuilt(o)), o.packed_entries) for o in self.orderings
         ]
         self._factor = Vector("factor", widths)
-        self._parts = {part: Vector(part, [(s.rows, len(s.kept)) for s in shapes]) for part in PARTS}
-        self.vectors = [*self._parts.values(), self._factor]
+        self._slots = [
+            Vector(f"rhs-{slot}", [(s.rows, len(s.augmented)) for s in shapes]) for slot in range(SLOTS)
+        ]
+        self.vectors = [*self._slots, self._factor]
 
     def is_rebuilt(self, ordering: Ordering) -> bool:
         """A large diagonal head comes back from W and Theta more cheaply than from a disk."""
         return ordering.head_is_diagonal and ordering.head_entries > 1000
 
-    def own_kept(self, kind: int) -> Ints:
-        """The kept columns that the iterate has too."""
-        return self.shapes[kind].kept
+    def own_augmented(self, kind: int) -> Ints:
+        """The augmented columns that the iterate has too."""
+        return self.shapes[kind].augmented
 
     @property
     def index_bytes(self) -> int:
@@ -58,9 +60,10 @@ class Blockwise:
         blocks = {shape: analyse(shape, ordering) for shape, ordering in self._distinct.items()}
         self.blocks = [blocks[shape] for shape in self.shapes]
 
-    def factor(self, nodes: Nodes, terms: Terms, curvature: Curvature) -> None:
+    def factor(self, nodes: Nodes, terms: Terms, schur: SchurComplements) -> None:
         factors = nodes.cached("factors", lambda: self._with_entries(nodes, nodes.write(self._factor)))
-        factor.factor(self.blocks[nodes.kind], terms, curvature, factors, nodes.temporary)
+        replaced = factor.factor(self.blocks[nodes.kind], terms, schur, factors, nodes.temporary)
+        nodes.totals.add(replaced_pivots=replaced)
 
     def _with_entries(self, nodes: Nodes, arrays: list[Floats]) -> Factors:
         ordering, stored = self.orderings[nodes.kind], Factors(*arrays)
@@ -74,22 +77,22 @@ class Blockwise:
             factor.assemble_head(factors.entries, self.blocks[nodes.kind].head_assembly, terms)
         return factors
 
-    def store(self, nodes: Nodes, part: str, given: Reduced) -> Reduced:
-        """Keep one part of the right-hand side. Columns that only the block has get zeros."""
-        rhs, own = Reduced(*nodes.write(self._parts[part])), given.kept.shape[1]
-        rhs.rows[:], rhs.kept[:, :own], rhs.kept[:, own:] = given.rows, given.kept, 0
+    def store(self, nodes: Nodes, slot: int, given: Reduced) -> Reduced:
+        """Keep a right-hand side. Columns that only the block has get zeros."""
+        rhs, own = Reduced(*nodes.write(self._slots[slot])), given.augmented.shape[1]
+        rhs.rows[:], rhs.augmented[:, :own], rhs.augmented[:, own:] = given.rows, given.augmented, 0
         return rhs
 
     def mix(self, nodes: Nodes, weights: Weights) -> Reduced:
         total = self.new(nodes)
-        for number, (part, weight) in enumerate(weights.items()):
-            _mix(total, number > 0, float(weight), Reduced(*nodes.read(self._parts[part])))
+        for number, (slot, weight) in enumerate(weights.items()):
+            add_scaled(total, number > 0, float(weight), Reduced(*nodes.read(self._slots[slot])))
         return total
 
     def new(self, nodes: Nodes) -> Reduced:
         shape = self.shapes[nodes.kind]
         return Reduced(
-            nodes.temporary((nodes.size, shape.rows)), nodes.temporary((nodes.size, len(shape.kept)))
+            nodes.temporary((nodes.size, shape.rows)), nodes.temporary((nodes.size, len(shape.augmented)))
         )
 
     def solve(
@@ -99,20 +102,21 @@ class Blockwise:
         solve.solve(self.blocks[nodes.kind], factors, rhs, out, nodes.temporary, is_for_parent)
         return out
 
-    def hand_over(self, nodes: Nodes, terms: Terms, solution: Reduced, out: Reduced) -> None:
-        _copy_unfixed(out.kept, solution.kept, self.own_kept(nodes.kind), terms.theta)
+    def copy_solution(self, nodes: Nodes, terms: Terms, solution: Reduced, out: Reduced) -> None:
+        _copy_unfixed(out.augmented, solution.augmented, self.own_augmented(nodes.kind), terms.theta)
 
 
 @kernel
-def _copy_unfixed(out: Floats, values: Floats, kept: Ints, theta: Floats) -> None:
+def _copy_unfixed(out: Floats, values: Floats, augmented: Ints, theta: Floats) -> None:
     for node in range(len(out)):
-        for k in range(len(kept)):
-            out[node, k] = values[node, k] if theta[node, kept[k]] > 0 else 0.0
+        for k in range(len(augmented)):
+            out[node, k] = values[node, k] if theta[node, augmented[k]] > 0 else 0.0
 
 
 @kernel
-def _mix(total: Reduced, adds: bool, weight: float, part: Reduced) -> None:
-    for target, source in ((total.rows, part.rows), (total.kept, part.kept)):
+def add_scaled(total: Reduced, adds: bool, weight: float, part: Reduced) -> None:
+    """total += weight part; unless `adds`, what it held is dropped first."""
+    for target, source in ((total.rows, part.rows), (total.augmented, part.augmented)):
         for node in range(len(target)):
             for i in range(target.shape[1]):
                 target[node, i] = (target[node, i] if adds else 0.0) + weight * source[node, i]

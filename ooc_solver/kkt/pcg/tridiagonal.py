@@ -4,8 +4,8 @@ import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.blocks.factor import Terms
-from ooc_solver.linking.pcg.chains import Carried, Chains
-from ooc_solver.linking.pcg.links import Array, Links
+from ooc_solver.kkt.pcg.chains import Carried, Chains
+from ooc_solver.kkt.pcg.links import Array, Links
 from ooc_solver.runtime.visit import Nodes
 
 

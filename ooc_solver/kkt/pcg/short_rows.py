@@ -14,7 +14,7 @@ from ooc_solver.blocks.factor import Terms
 from ooc_solver.blocks.products import Matrix
 from ooc_solver.blocks.shape import Shape
 from ooc_solver.jit import kernel
-from ooc_solver.linking.pcg.chains import Carried
+from ooc_solver.kkt.pcg.chains import Carried
 
 
 class Entries(NamedTuple):

@@ -13,7 +13,7 @@ from ooc_solver.blocks.factor import Terms
 from ooc_solver.blocks.products import Matrix
 from ooc_solver.blocks.shape import Shape
 from ooc_solver.jit import kernel
-from ooc_solver.linking.pcg.short_rows import Entries, ShortRows, copy_entries, state_entries
+from ooc_solver.kkt.pcg.short_rows import Entries, ShortRows, copy_entries, state_entries
 
 MOST_ENTRIES = 8  # of H, for each state and copy; a class with more has its long rows left out
 CANCELLED = 1e-15  # a smaller share of a row's yield is rounding error
@@ -42,13 +42,13 @@ class Side(NamedTuple):
 class LongRows(NamedTuple):
     rows: Ints
     shared: Shared
-    plain: Entries  # of W, outside the states, with their long rows and columns; sorted by column
+    condensed: Entries  # of W, outside the states, with their long rows and columns; sorted by column
     on_copies: Side
     on_states: Side
 
     @property
     def nbytes(self) -> int:
-        arrays = (self.rows, *self.shared, *self.plain, *self.on_copies, *self.on_states)
+        arrays = (self.rows, *self.shared, *self.condensed, *self.on_copies, *self.on_states)
         return sum(array.nbytes for array in arrays)
 
 
@@ -75,7 +75,7 @@ def _long_rows(shape: Shape, short: ShortRows, is_short: Bools, may_be_long: Boo
     shared = Shared(*_indices(long, partner[W.columns[long]], np.searchsorted(rows, W.rows[long])))
     entries = np.flatnonzero(np.isin(W.rows, rows) & ~is_state)
     entries = entries[np.argsort(W.columns[entries], kind="stable")]
-    plain = Entries(*_indices(entries, np.searchsorted(rows, W.rows[entries]), W.columns[entries]))
+    condensed = Entries(*_indices(entries, np.searchsorted(rows, W.rows[entries]), W.columns[entries]))
 
     def side(own: Entries, *of_short_rows: Entries) -> Side:
         source, place = np.full((2, shape.rows), -1)
@@ -92,7 +92,7 @@ def _long_rows(shape: Shape, short: ShortRows, is_short: Bools, may_be_long: Boo
         return Side(*_indices(*arrays))
 
     on_copies = side(copies, short.on_copies, short.from_copies)
-    return LongRows(rows, shared, plain, on_copies, side(states, short.on_states, short.to_states))
+    return LongRows(rows, shared, condensed, on_copies, side(states, short.on_states, short.to_states))
 
 
 def leave_nothing_out(shape: Shape, short: ShortRows, long: LongRows) -> bool:
@@ -126,7 +126,7 @@ def _indices(*arrays: Ints) -> list[Ints]:
 def own_yields(out: Floats, passed: Floats, long: LongRows, terms: Terms, s: Floats) -> None:
     """How the long rows yield while the states and copies stand still: a square for each node, or just its
     diagonal if `out` has room for no more. Also how much of its short row's motion each pair passes on."""
-    W, shared, plain, count = terms.W, long.shared, long.plain, len(long.rows)
+    W, shared, plain, count = terms.W, long.shared, long.condensed, len(long.rows)
     stride = count if out.shape[1] > count else 0
     for node in range(len(out)):
         w, theta, own = W.table[W.variant[node]], terms.theta[node], out[node]

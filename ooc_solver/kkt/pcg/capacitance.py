@@ -12,9 +12,9 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.blocks import dense
 from ooc_solver.jit import kernel
-from ooc_solver.linking.pcg.chains import Carried
-from ooc_solver.linking.pcg.links import Array, Links, Sides
-from ooc_solver.linking.pcg.long_rows import LongRows, Side
+from ooc_solver.kkt.pcg.chains import Carried
+from ooc_solver.kkt.pcg.links import Array, Links, Sides
+from ooc_solver.kkt.pcg.long_rows import LongRows, Side
 
 PANEL = 512  # states in one matrix product
 

@@ -1,0 +1,62 @@
+"""How far to go along a direction.
+
+Among millions of columns, a handful would cut every step short. So a step may pass the ratio test's length,
+and those few slacks and multipliers are clipped. Clipping adds infeasibility, which later steps must remove.
+With a0 the ratio test's length and E the worst overshoot of a whole step, convexity bounds the overshoot at
+a length a by
+
+    E (a - a0) / (1 - a0),
+
+and the step ends where that bound reaches the allowance. The allowance falls with the square of the gap, so
+the last steps keep to the ratio test.
+"""
+
+from ooc_solver.ipm.barrier import StepLengths
+from ooc_solver.ipm.direction import Direction
+from ooc_solver.ipm.point import Point
+
+TO_BOUNDARY = 0.99
+MOST_EXTENSION = 4.0  # times the ratio test's length
+MOST_OF_REST = 2 / 3  # of the way from there to a whole step
+MOST_KEPT = 0.3
+FEW_BARRIERS, MANY_BARRIERS = 100, 1e6
+AFFORDABLE = 10.0  # gaps
+
+
+def ratio_test(
+    longest: tuple[float, float], is_quadratic: bool, fraction: float = 1.0
+) -> tuple[float, float]:
+    """With Q, the dual residual falls only if both lengths are the same."""
+    primal, dual = (min(1.0, fraction * length) for length in longest)
+    return (min(primal, dual),) * 2 if is_quadratic else (primal, dual)
+
+
+def choose(direction: Direction, point: Point, is_quadratic: bool, may_clip: bool = True) -> StepLengths:
+    safe_primal, safe_dual = ratio_test(direction.longest_steps, is_quadratic, TO_BOUNDARY)
+    allowance = _allowance(point) if may_clip else 0.0
+    primal = _extended(safe_primal, direction.totals["primal_overshoot"], allowance)
+    dual = _extended(safe_dual, direction.totals["dual_overshoot"], allowance)
+    if is_quadratic:
+        primal = dual = min(primal, dual)
+    longer = max(primal, dual)
+    return StepLengths(primal, dual, _kept(safe_primal, primal, longer), _kept(safe_dual, dual, longer))
+
+
+def _allowance(point: Point) -> float:
+    """On the scale of the residuals."""
+    # Among few columns, the clipped ones are no outliers.
+    outliers = min(point.totals["barriers"], MANY_BARRIERS) / FEW_BARRIERS
+    # Where the residuals already cost far more than the gap, more of them would lead the point astray.
+    affordable = AFFORDABLE * point.totals["complementarity"] / max(point.infeasibility_cost, 1e-300)
+    return (min(point.progress.gap, 1.0) * outliers * min(affordable, 1.0)) ** 2
+
+
+def _extended(safe: float, overshoot: float, allowance: float) -> float:
+    share = min(MOST_OF_REST, allowance / max(overshoot, 1e-300))
+    return min(MOST_EXTENSION * safe, safe + share * (1 - safe))
+
+
+def _kept(safe: float, length: float, longer: float) -> float:
+    """The share that is left of a clipped value. It is the ratio test's own if the step is no longer."""
+    beyond = length / max(safe, 1e-300) - 1
+    return min(MOST_KEPT, 1 - TO_BOUNDARY * longer, 1 - TO_BOUNDARY + beyond)

@@ -1,1 +1,0 @@
-"""Solvers of the Newton system, which link the nodes' blocks."""
