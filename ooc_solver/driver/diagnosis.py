@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats
+from ooc_solver.blocks import products
 from ooc_solver.driver.attempt import Context, points
 from ooc_solver.driver.run import Run
 from ooc_solver.driver.setup import set_up
@@ -22,7 +23,7 @@ from ooc_solver.driver.stopping import Stopped
 from ooc_solver.ipm.point import Point
 from ooc_solver.ipm.solution import IterateReader, IterateSolution
 from ooc_solver.ipm.termination import Monitor
-from ooc_solver.model.extents import as_limits
+from ooc_solver.model.extents import INFINITE_LIMIT, as_limits
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.model.validation import Survey, survey
@@ -69,9 +70,25 @@ def _in_model_terms(elastic: Elastic, solution: Solution, cut: float = 0.0) -> S
         rows, columns = elastic.scaling.rows[segment.kind], elastic.scaling.columns[segment.kind][:own]
         x, y, z = solution.read(segment)
         x, z = x[:, :own], z[:, :own]
-        return Values(x, np.where(abs(y) > cut * rows, y, 0.0), np.where(abs(z) > cut / columns, z, 0.0))
+        y, z = np.where(abs(y) > cut * rows, y, 0.0), np.where(abs(z) > cut / columns, z, 0.0)
+        return Values(x, y, _balancing(elastic.inner, segment, y, z) if cut else z)
 
     return elastic.inner.postsolve(_Derived(read))
+
+
+def _balancing(problem: Problem, segment: Segment, y: Floats, z: Floats) -> Floats:
+    """z = -W' y exactly, for each column that has the bound for it and is in no other node's rows."""
+    node_class, values = problem.classes[segment.kind], problem.vectors(segment, "W")
+    ends = (node_class.W.rows.astype(np.uint32), node_class.W.columns.astype(np.uint32))
+    W = products.Matrix(*ends, np.array(values.table), values.variant.astype(np.int64))
+    exact = np.zeros(z.shape)
+    products.add_to_parent(exact, np.arange(segment.size), -np.ones(segment.size), W, y)
+    lower, upper = (
+        table[index] for table, index in (problem.vectors(segment, end) for end in ("lower", "upper"))
+    )
+    is_exact = abs(np.where(exact > 0, lower, upper)) < INFINITE_LIMIT
+    is_exact[:, problem.states[segment.kind]] = is_exact[:, node_class.summed.columns] = False
+    return np.where(is_exact, exact, z)
 
 
 def crossed_limits(problem: Problem, segments: list[Segment]) -> Verdict | None:
@@ -188,12 +205,7 @@ class Diagnosis:
 
     def _holds(self, test: Callable[..., certificates.Proof], proof: Solution, run: Run) -> bool:
         run.release_buffers()
-        found = test(self._problem, proof, run.scheduler, self._progress)
-        import os
-
-        if os.environ.get("DBG"):
-            print(found)
-        return found.holds
+        return test(self._problem, proof, run.scheduler, self._progress).holds
 
     def _progress(self, done: int, total: int) -> None:
         self._context.log.progress("check", done, total)

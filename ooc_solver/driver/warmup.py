@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,6 @@ from ooc_solver.driver.run import Run
 from ooc_solver.driver.setup import set_up
 from ooc_solver.ipm.barrier import StepLengths, Target
 from ooc_solver.ipm.correctors import Trial
-from ooc_solver.ipm.state import Vectors
 from ooc_solver.jit import cache_folder
 from ooc_solver.kkt.pcg.coupled import FEW_LONG_ROWS
 from ooc_solver.model.nodes import Node, from_nodes
@@ -74,11 +72,6 @@ def _take_a_step(problem: Problem, linking: str, poll: Callable[[], None]) -> No
     found = survey(problem)
     options = Options(4 * GIB, threads=1, linking=linking)
     setup, silent = set_up(problem, found.equalities, options), Log().progress
-    # With correctors, however small the tree.
-    vectors = Vectors([standard.shape for standard in setup.classes], correctors=1)
-    resident = {**setup.plan.resident, **{vector.name: GIB for vector in vectors.directions}}
-    plan = replace(setup.plan, resident=resident, arena_bytes=2 * setup.plan.arena_bytes)
-    setup = replace(setup, vectors=vectors, plan=plan)
     with Run(setup, choose_scaling(problem, found), None, Traffic(), silent, poll) as run:
         run.load_data()
         newton = run.newton
@@ -86,5 +79,6 @@ def _take_a_step(problem: Problem, linking: str, poll: Callable[[], None]) -> No
         newton.predict()
         direction = newton.correct(Target(point.mu, 1.0))
         newton.system.gmres.correct(setup.vectors.refinement.corrections[0], (1.0, 1.0), wanted=1.0)
-        newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
+        if newton.most_correctors:  # as it has with `tree`, being small
+            newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
         run.check(newton.step(direction, StepLengths(0.0, 0.0)), silent)

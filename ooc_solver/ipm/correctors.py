@@ -28,6 +28,7 @@ WEIGHTS = (1.0, 0.75, 0.5, 0.25)
 SLOT = 1
 # For each corrector, the least ratio of the time of a factorisation to that of an iteration's other work.
 BREAK_EVEN = (2.0, 2.0, 10.0)
+SMALL_ITERATION = 5e6  # nanoseconds
 PASS_OVERHEAD = 4e5  # nanoseconds of Python in an iteration, for each class
 
 
@@ -37,7 +38,9 @@ def worthwhile(factor_work: Sequence[float], shapes: Sequence[Shape], counts: Se
     others = sum(
         PASS_OVERHEAD + count * column_work(shape) for count, shape in zip(counts, shapes, strict=True)
     )
-    return sum(factoring >= ratio * others for ratio in BREAK_EVEN)
+    paid_for = sum(factoring >= ratio * others for ratio in BREAK_EVEN)
+    # A small model loses no time to speak of, and a hard one converges more surely.
+    return max(paid_for, 2) if factor_work and others < SMALL_ITERATION else paid_for
 
 
 class Trial(NamedTuple):

@@ -20,7 +20,8 @@ MOST_EXTENSION = 4.0  # times the ratio test's length
 MOST_OF_REST = 2 / 3  # of the way from there to a whole step
 MOST_KEPT = 0.3
 FEW_BARRIERS, MANY_BARRIERS = 100, 1e6
-AFFORDABLE = 10.0  # gaps
+AFFORDABLE = 10.0  # gaps, as the cost of the residuals
+ROUNDING = 1e-16
 
 
 def ratio_test(
@@ -46,9 +47,13 @@ def _allowance(point: Point) -> float:
     """On the scale of the residuals."""
     # Among few columns, the clipped ones are no outliers.
     outliers = min(point.totals["barriers"], MANY_BARRIERS) / FEW_BARRIERS
-    # Where the residuals already cost far more than the gap, more of them would lead the point astray.
-    affordable = AFFORDABLE * point.totals["complementarity"] / max(point.infeasibility_cost, 1e-300)
-    return (min(point.progress.gap, 1.0) * outliers * min(affordable, 1.0)) ** 2
+    by_gap = (min(point.progress.gap, 1.0) * outliers) ** 2
+    # In an ill-conditioned model a tiny residual moves the objectives by many gaps.
+    residual = max(point.primal_residual, point.dual_residual, ROUNDING)
+    return min(
+        by_gap,
+        residual * AFFORDABLE * point.totals["complementarity"] / max(point.infeasibility_cost, 1e-300),
+    )
 
 
 def _extended(safe: float, overshoot: float, allowance: float) -> float:

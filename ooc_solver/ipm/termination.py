@@ -12,7 +12,7 @@ GAIN = 0.9  # a figure must fall below this share of its record to count as prog
 PATIENCE, PATIENCE_NEAR_END = 25, 12  # iterations without progress
 LAG = 1e-4  # a falling mu is progress only while the gap is at least this share of the worst error
 ROUNDING = 1e-12  # a residual below this makes no more progress
-LARGEST_SOLUTION = 1e15  # values that grow beyond this make none either
+GROWTH, LARGEST_SOLUTION = 1.25, 1e15  # values that grow by this factor make progress, up to this size
 HUGE, STUCK, WINDOW = 1e6, 1e-7, 4  # of a diverging sequence: its values, its residual and its length
 NEAR = 1e-6  # a model that comes this close to an optimum has one, or all but
 CLOSE = 1e-3  # and a stall this close says nothing against that
@@ -49,7 +49,7 @@ class Monitor:
         if ROUNDING < _residual(point) < self._least_residual / 2:
             self._least_residual = _residual(point)
         # A start that was too small takes many short steps to grow to the size of the solution.
-        if 2 * self._largest_size < _size(point) < LARGEST_SOLUTION:
+        if GROWTH * self._largest_size < _size(point) < LARGEST_SOLUTION:
             self._largest_size = _size(point)
         return records != (self._least_merit, self._least_mu, self._least_residual, self._largest_size)
 
@@ -85,7 +85,7 @@ def _relative_duals(point: Point) -> float:
 
 
 def _diverges(history: list[tuple[float, float]]) -> bool:
-    """Values stay huge, and the residual on the other side does not go away."""
+    """Values are huge and still grow, and the residual on the other side does not go away."""
     values, residuals = zip(*history, strict=True)
-    is_huge = min(values) > HUGE and values[-1] > 0.99 * values[0]
-    return is_huge and min(residuals) > STUCK and residuals[-1] > 0.1 * residuals[0]
+    is_running_off = min(values) > HUGE and values[-1] > min(10 * values[0], HUGE**2)
+    return is_running_off and min(residuals) > STUCK and residuals[-1] > 0.1 * residuals[0]

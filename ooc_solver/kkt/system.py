@@ -127,9 +127,9 @@ class NewtonSystem:
         rho, delta, _ = self.regularisation
         statistics = Statistics(rho, delta, self._replaced_pivots, self._refactorisations, self._refinements)
         self._refactorisations = self._refinements = 0
-        # Regularisation that costs more than the gap hides a far optimum, even beside a larger residual.
-        most = max(self._error_worth_the_gap(), ROUNDING / 10)
-        allowed = Errors(*(min(error, most) for error in self._allowed()))
+        # A rho that costs more than the gap hides a far optimum, even beside a larger residual.
+        rows, columns = self._allowed()
+        allowed = Errors(rows, min(columns, max(self._error_worth_the_gap(), ROUNDING / 10)))
         self.schedule = self.schedule.after_step(solution.accuracy.unit_errors, allowed, self._progress.mu)
         return statistics
 
