@@ -36,3 +36,15 @@ def test_a_checkpoint(stored, method):
     result = ooc.solve(stored / "problem", method=method, out=stored / f"{method}-stopped", resume=True)
     assert (result.status, result.resumed_from) == ("optimal", 2)
     assert result.objective == pytest.approx(3752.5)
+
+
+@pytest.mark.parametrize("method", ["ipm", "benders"])
+def test_a_checkpoint_with_states_that_presolve_now_removes(tmp_path, method):
+    """A stock model with a fixed plant, stopped after two iterations. It is stopped and resumed once more."""
+    shutil.unpack_archive(ARCHIVES[0].parent / "checkpoints" / "0.1.0-fixed-states.zip", tmp_path)
+    problem, options = ooc.open_problem(tmp_path / "problem"), dict(method=method, resume=True)
+    assert ooc.plan(problem)["presolved"]["states"] == 1
+    ooc.solve(problem, out=tmp_path / f"{method}-stopped", max_iterations=3, **options)
+    result = ooc.solve(problem, out=tmp_path / f"{method}-stopped", **options)
+    assert (result.status, result.resumed_from) == ("optimal", 3)
+    assert result.objective == pytest.approx(reference(problem)[1])
