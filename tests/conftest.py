@@ -17,8 +17,8 @@ def pytest_xdist_setupnodes():
     from ooc_solver.driver.warmup import compile_kernels
     from ooc_solver.runtime.log import Log
 
-    for linking in ("tree", "pcg"):
-        compile_kernels(linking, Log())
+    for kernels in ("tree", "correctors", "pcg"):
+        compile_kernels(kernels, Log())
 
 
 def _refuse_constant(name):

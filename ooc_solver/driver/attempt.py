@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import TYPE_CHECKING
 
 from ooc_solver.driver.accuracy import Accuracy
@@ -95,9 +96,9 @@ def points(run: Run, saved: Saved | None, context: Context) -> Iterator[Iteratio
     else:
         newton.system.schedule = saved.schedule
         point = newton.move(Restore(saved.reader(run.setup.vectors.iterates[0])))
-    yield Iteration(point, backend=run.setup.linking.take_statistics())
-    for iteration in loop.iterate(newton, point):
-        tally.iteration += 1
+    first = Iteration(point, backend=run.setup.linking.take_statistics())
+    for iteration in chain([first], loop.iterate(newton, point)):
+        tally.iteration += iteration is not first
         tally.pcg_iterations += iteration.backend.get("products", 0)
         yield iteration
 
@@ -188,7 +189,8 @@ class Attempt:
         """Beside a huge row, the scaled residual of a small one can be tiny while the row is far from met."""
         if not monitor.has_stalled or self._meets_tolerance(monitor.best):
             return False
-        return self.check is not None and self.check.primal_residual > max(self._tol, CLEAR_VIOLATION)
+        least = TRUSTED_ERROR if monitor.has_run_off else CLEAR_VIOLATION
+        return self.check is not None and self.check.primal_residual > max(self._tol, least)
 
     def _measure(self, solution: Solution) -> None:
         self.solution, self.check = solution, self._run.check(solution, self._context.log.progress)

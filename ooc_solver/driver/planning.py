@@ -8,7 +8,7 @@ from ooc_solver.arrays import Bools
 from ooc_solver.blocks import cholmod
 from ooc_solver.driver.options import Options
 from ooc_solver.driver.setup import Planned, set_up
-from ooc_solver.driver.warmup import will_not_compile
+from ooc_solver.driver.warmup import CORRECTORS, will_not_compile
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem
@@ -73,6 +73,8 @@ def summarise(setup: Planned, options: Options) -> dict[str, Any]:
     if not options.processes and setup.linking_name and will_not_compile(setup.linking_name):
         components["runtime"] -= COMPILER
         components.pop("pcg_kernels", None)
+        if will_not_compile(CORRECTORS):
+            components.pop("corrector_kernels", None)
     unused = plan.components["runtime"] - components["runtime"]
     return sizes(model.written) | {
         "with_risk": None if model.written is model else _sizes(model),

@@ -23,6 +23,7 @@ from ooc_storage import Records, is_url
 
 CLASS_OVERHEAD = 24 * 1024  # Python objects for each class
 SCALING_BYTES, ANALYSIS_BYTES = 48, 200  # the set-up's peak for each entry: of all classes, of the largest
+CORRECTOR_BYTES = 16 * MIB  # what compiling their kernels adds to a first run
 TRANSFER_BYTES = 80 * MIB  # obstore, its threads, and objects on their way to and from a bucket
 
 
@@ -74,6 +75,8 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
 
     def planner_of(linking: Backend, vectors: Vectors = vectors) -> Planner:
         solver = bordered(linking).needs() + vectors.needs()
+        if vectors.correctors:
+            solver = replace(solver, components={**solver.components, "corrector_kernels": CORRECTOR_BYTES})
         if uses_buckets(problem, options):
             solver = replace(solver, components={**solver.components, "transfers": TRANSFER_BYTES})
         return Planner(

@@ -18,7 +18,7 @@ from ooc_solver.driver.diagnosis import Diagnosis, Verdict, crossed_limits
 from ooc_solver.driver.options import Options
 from ooc_solver.driver.setup import Planned, Setup
 from ooc_solver.driver.stopping import Stop, Stopped
-from ooc_solver.driver.warmup import compile_kernels
+from ooc_solver.driver.warmup import CORRECTORS, compile_kernels
 from ooc_solver.errors import BudgetError, InputError, ModelWarning
 from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem, Segment
@@ -169,6 +169,8 @@ class _Solve(ExitStack):
         if setup.linking_name is not None:
             with suppress(Stopped):  # the first pass will hear of it too
                 compile_kernels(setup.linking_name, self._log, stop.raise_if_asked)
+                if isinstance(setup, Setup) and setup.vectors.correctors:
+                    compile_kernels(CORRECTORS, self._log, stop.raise_if_asked)
         saved, reduced = self._saved, self._reduced
         self._scaling = saved.scaling(reduced) if saved else choose_scaling(reduced, self._reduced_found)
         return self._attempt(setup)

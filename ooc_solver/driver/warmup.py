@@ -23,37 +23,40 @@ from ooc_solver.sizes import GIB
 from ooc_solver.transforms.scaling import choose_scaling
 from ooc_storage import Traffic
 
+CORRECTORS = "correctors"  # a set of kernels of its own, beside one for each linking solver
 _compiled: set[str] = set()
 
 
-def _marker(linking: str) -> Path:
-    return cache_folder() / f"{linking}-compiled"
+def _marker(kernels: str) -> Path:
+    return cache_folder() / f"{kernels}-compiled"
 
 
-def is_cached(linking: str) -> bool:
-    return _marker(linking).exists()
+def is_cached(kernels: str) -> bool:
+    return _marker(kernels).exists()
 
 
-def will_not_compile(linking: str) -> bool:
+def will_not_compile(kernels: str) -> bool:
     """Nor has this process compiled, which would still show in its memory."""
-    return not _compiled and is_cached(linking)
+    return not _compiled and is_cached(kernels)
 
 
-def compile_kernels(linking: str, log: Log, poll: Callable[[], None] = lambda: None) -> None:
-    if linking in _compiled or is_cached(linking):
+def compile_kernels(kernels: str, log: Log, poll: Callable[[], None] = lambda: None) -> None:
+    """`kernels` is the name of a linking solver, or CORRECTORS."""
+    if kernels in _compiled or is_cached(kernels):
         return
-    log.note("Compiling the kernels. They are cached, so only the first run waits for this.")
-    take_steps(linking, poll)
-    _compiled.add(linking)
+    if not (kernels == CORRECTORS and _compiled):  # they follow their linking solver's
+        log.note("Compiling the kernels. They are cached, so only the first run waits for this.")
+    take_steps(kernels, poll)
+    _compiled.add(kernels)
     with suppress(OSError):
-        _marker(linking).touch()
+        _marker(kernels).touch()
 
 
-def take_steps(linking: str, poll: Callable[[], None] = lambda: None) -> None:
+def take_steps(kernels: str, poll: Callable[[], None] = lambda: None) -> None:
     """A step on each kind of tree that has kernels of its own. PCG's differ with links and long rows."""
-    wide = [(FEW_LINKS + 1, 1), (FEW_LINKS + 1, FEW_LONG_ROWS // 2 + 1)] if linking == "pcg" else []
+    wide = [(FEW_LINKS + 1, 1), (FEW_LINKS + 1, FEW_LONG_ROWS // 2 + 1)] if kernels == "pcg" else []
     for states, rows in [(1, 1), *wide]:
-        _take_a_step(_tree(states, rows), linking, poll)
+        _take_a_step(_tree(states, rows), kernels, poll)
         machine.trim_heap()
 
 
@@ -68,9 +71,9 @@ def _tree(states: int, rows: int) -> Problem:
     return from_nodes([root, *leaves])
 
 
-def _take_a_step(problem: Problem, linking: str, poll: Callable[[], None]) -> None:
-    found = survey(problem)
-    options = Options(4 * GIB, threads=1, linking=linking)
+def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None]) -> None:
+    found, with_correctors = survey(problem), kernels == CORRECTORS
+    options = Options(4 * GIB, threads=1, linking="tree" if with_correctors else kernels)
     setup, silent = set_up(problem, found.equalities, options), Log().progress
     with Run(setup, choose_scaling(problem, found), None, Traffic(), silent, poll) as run:
         run.load_data()
@@ -79,6 +82,6 @@ def _take_a_step(problem: Problem, linking: str, poll: Callable[[], None]) -> No
         newton.predict()
         direction = newton.correct(Target(point.mu, 1.0))
         newton.system.gmres.correct(setup.vectors.refinement.corrections[0], (1.0, 1.0), wanted=1.0)
-        if newton.most_correctors:  # as it has with `tree`, being small
+        if with_correctors:  # which so small a tree has room for
             newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
         run.check(newton.step(direction, StepLengths(0.0, 0.0)), silent)

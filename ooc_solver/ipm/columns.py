@@ -2,13 +2,17 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ooc_solver.arrays import Floats
 from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import barrier, tiles
-from ooc_solver.ipm.barrier import AFFINE, DX, THETA, TL, TU, R, StepLengths, Target, Tile
+from ooc_solver.ipm.barrier import AFFINE, DX, THETA, TL, TU, R, StepLengths, Target
 from ooc_solver.ipm.tiles import Columns, Equations
 from ooc_solver.jit import inlined, kernel, larger, signed, vector_kernel
 from ooc_solver.model.problem import Vectors
+
+EMPTY: Floats = np.zeros((1, 0))
 
 
 class DirectionArrays(NamedTuple):
@@ -28,9 +32,9 @@ class DirectionParts(NamedTuple):
     is_explicit: bool  # `stored` holds all three; otherwise they follow from the next two
     affine: Reduced
     target: Target
-    # Empty unless refinement made them. They stay apart from dy, since they also remove the rounding error
-    # of Theta W' dy.
+    # From refinement. They stay apart from dy, since they also remove the rounding error of Theta W' dy.
     corrections: tuple[Reduced, Reduced]
+    corrections_count: int
 
 
 @inlined
@@ -52,35 +56,6 @@ def store_explicit(stored: DirectionArrays, work: Floats, node: int, tile: int) 
     tiles.store(stored.dx[node][tiles.span(tile)], work, signed(DX))
     tiles.store(stored.lower_targets[node][tiles.span(tile)], work, signed(TL))
     tiles.store(stored.upper_targets[node][tiles.span(tile)], work, signed(TU))
-
-
-@inlined
-def _load_direction(
-    equations: Equations, node: int, tile: int, parts: DirectionParts, residual: Floats
-) -> Tile:
-    """Fill DX, TL and TU. Unless it is empty, `residual` += r - W' dy on the augmented columns."""
-    own, work, stored = tiles.linearise(equations, node, tile), equations.work, parts.stored
-    count, spare = len(own.x), signed(AFFINE)
-    if parts.is_explicit:
-        load_explicit(work, stored, node, tile)
-    else:
-        tiles.expand(equations, node, tile, count, signed(AFFINE), parts.affine)
-        mu = parts.target.mu * equations.columns.weight[node]
-        barrier.set_mehrotra_targets(work, count, mu, parts.target.second_order)
-    barrier.add_targets(work, count)
-    lane = spare if parts.is_explicit else signed(DX)
-    tiles.substitute(equations, node, tile, count, lane, stored.rows)
-    _subtract_augmented(residual, equations, node, tile, lane)
-    tiles.recover(equations, node, tile, count, lane, stored.augmented)
-    for correction in parts.corrections:
-        if correction.rows.shape[1] + correction.augmented.shape[1]:
-            tiles.clear(work, spare, count)
-            tiles.add_transposed(equations, node, tile, spare, 1.0, correction.rows)
-            _subtract_augmented(residual, equations, node, tile, spare)
-            tiles.recover(equations, node, tile, count, spare, correction.augmented)
-            for j in range(count):
-                work[DX + j] += work[AFFINE + j]
-    return own
 
 
 @kernel
@@ -142,33 +117,66 @@ def predict(
             tiles.reduce(centring, equations, node, tile, count, signed(DX))
 
 
-@kernel
 def measure(out: Floats, residual: Reduced, equations: Equations, parts: DirectionParts) -> None:
     """Take `barrier.measure_direction` for each node, and add its own terms to the direction's residual.
 
     A direction that has room for dx, tl and tu, and lacks them, gets them here.
     """
-    work = equations.work
-    for node in range(out.shape[1]):
-        rho = equations.rho * equations.columns.weight[node]
-        for tile in tiles.numbers(equations.columns.x):
-            own = _load_direction(equations, node, tile, parts, residual.augmented)
-            if parts.stored.dx.shape[1] and not parts.is_explicit:
-                store_explicit(parts.stored, work, node, tile)
-            for k in tiles.augmented_in(equations, tile):
-                diagonal = 1.0 / max(work[tiles.place(equations, k, tile, signed(THETA))], 1e-300) - rho
-                residual.augmented[node, k] += diagonal * work[tiles.place(equations, k, tile, signed(DX))]
-            tiles.add_product(residual.rows, -1.0, equations, node, tile, signed(DX))
-            found = barrier.measure_direction(work, own)
-            for i in range(5):
-                out[i, node] = larger(out[i, node], found[i])
+    _follow(equations, parts, False, equations.columns, StepLengths(0.0, 0.0), out, residual)
+
+
+def step(new: Columns, equations: Equations, parts: DirectionParts, lengths: StepLengths) -> None:
+    _follow(equations, parts, True, new, StepLengths(*map(float, lengths)), EMPTY, Reduced(EMPTY, EMPTY))
 
 
 @kernel
-def step(
-    new: Columns, equations: Equations, parts: DirectionParts, lengths: StepLengths, none: Floats
+def _follow(
+    equations: Equations,
+    parts: DirectionParts,
+    is_step: bool,
+    new: Columns,
+    lengths: StepLengths,
+    measures: Floats,
+    residual: Reduced,
 ) -> None:
+    """One kernel for `measure` and `step`, so that the step that is taken is the one that was measured."""
+    work, stored, spare = equations.work, parts.stored, signed(AFFINE)
     for node in range(len(new.x)):
+        weight = equations.columns.weight[node]
         for tile in tiles.numbers(new.x):
-            old = _load_direction(equations, node, tile, parts, none)
-            barrier.take_step(tiles.select(new, node, tile), equations.work, old, lengths)
+            own = tiles.linearise(equations, node, tile)
+            count = len(own.x)
+            if parts.is_explicit:
+                load_explicit(work, stored, node, tile)
+            else:
+                tiles.expand(equations, node, tile, count, signed(AFFINE), parts.affine)
+                barrier.set_mehrotra_targets(work, count, parts.target.mu * weight, parts.target.second_order)
+            barrier.add_targets(work, count)
+
+            # dx = Theta (W' dy - r). The residual of the augmented columns gets r - W' dy on the way.
+            lane = spare if parts.is_explicit else signed(DX)
+            tiles.substitute(equations, node, tile, count, lane, stored.rows)
+            _subtract_augmented(residual.augmented, equations, node, tile, lane)
+            tiles.recover(equations, node, tile, count, lane, stored.augmented)
+            for number in range(parts.corrections_count):
+                correction = parts.corrections[number]
+                tiles.clear(work, spare, count)
+                tiles.add_transposed(equations, node, tile, spare, 1.0, correction.rows)
+                _subtract_augmented(residual.augmented, equations, node, tile, spare)
+                tiles.recover(equations, node, tile, count, spare, correction.augmented)
+                for j in range(count):
+                    work[DX + j] += work[AFFINE + j]
+
+            if is_step:
+                barrier.take_step(tiles.select(new, node, tile), work, own, lengths)
+                continue
+            if stored.dx.shape[1] and not parts.is_explicit:
+                store_explicit(stored, work, node, tile)
+            for k in tiles.augmented_in(equations, tile):
+                theta = work[tiles.place(equations, k, tile, signed(THETA))]
+                dx = work[tiles.place(equations, k, tile, signed(DX))]
+                residual.augmented[node, k] += (1.0 / max(theta, 1e-300) - equations.rho * weight) * dx
+            tiles.add_product(residual.rows, -1.0, equations, node, tile, signed(DX))
+            found = barrier.measure_direction(work, own)
+            for i in range(5):
+                measures[i, node] = larger(measures[i, node], found[i])

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from ooc_solver.arrays import Floats
 from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm.barrier import Target
-from ooc_solver.ipm.columns import DirectionArrays, DirectionParts
+from ooc_solver.ipm.columns import EMPTY, DirectionArrays, DirectionParts
 from ooc_solver.kkt.blockwise import add_scaled
 from ooc_solver.kkt.regularisation import Errors
 from ooc_solver.kkt.system import Accuracy
@@ -16,7 +13,6 @@ from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
 
-EMPTY: Floats = np.zeros((1, 0))
 _NO_CORRECTION = Reduced(EMPTY, EMPTY)
 
 
@@ -55,7 +51,9 @@ class Direction:
         ] * 2
         affine = _NO_CORRECTION if self.is_explicit else Reduced(*nodes.read(self.affine))
         stored = DirectionArrays(*nodes.read(self.stored))
-        return DirectionParts(stored, self.is_explicit, affine, self.target, (first, second))
+        return DirectionParts(
+            stored, self.is_explicit, affine, self.target, (first, second), len(self.corrections)
+        )
 
     def solution(self, nodes: Nodes) -> Reduced:
         """dy, and dx on the augmented columns, with the corrections added."""

@@ -16,7 +16,7 @@ from ooc_solver.blocks import products
 from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import columns
 from ooc_solver.ipm.barrier import StepLengths
-from ooc_solver.ipm.direction import EMPTY, Direction
+from ooc_solver.ipm.direction import Direction
 from ooc_solver.ipm.state import Linearisation, Local
 from ooc_solver.kkt import residual
 from ooc_solver.kkt.backend import Solved
@@ -40,7 +40,7 @@ class Step:
 
     def __call__(self, nodes: Nodes, new: Local) -> None:
         old = self.start.at(nodes)
-        columns.step(new.columns, old.equations, self.direction.parts(nodes), self.lengths, EMPTY)
+        columns.step(new.columns, old.equations, self.direction.parts(nodes), self.lengths)
         y = np.multiply(self.direction.solution(nodes).rows, self.lengths.dual, out=new.iterate.y)
         np.add(y, old.iterate.y, out=y)
         nodes.retire(self.start.iterate)

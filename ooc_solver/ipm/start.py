@@ -11,15 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats
+from ooc_solver.blocks import products
 from ooc_solver.blocks.solve import Reduced
-from ooc_solver.ipm import barrier, tiles
-from ooc_solver.ipm.barrier import AFFINE, DX, IL, IU, THETA, R
+from ooc_solver.ipm import barrier, columns, tiles
+from ooc_solver.ipm.barrier import AFFINE, DX, THETA, R
 from ooc_solver.ipm.multipliers import packed
 from ooc_solver.ipm.solution import IterateReader
 from ooc_solver.ipm.state import Linearisation, Local
 from ooc_solver.ipm.tiles import Columns, Equations
 from ooc_solver.jit import inlined, kernel, signed
 from ooc_solver.kkt.regularisation import Regularisation
+from ooc_solver.model.problem import Vectors
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
@@ -28,13 +30,17 @@ from ooc_solver.transforms.standard import FAR
 REGULARISATION = Regularisation(primal=1.0, dual=1e-8)  # rho makes the estimates least-squares ones
 PRIMAL_SLOT, DUAL_SLOT = 1, 2
 VIOLATIONS, MEANS, LEAST_SHIFT = 2.25, 0.5, 0.01  # a shift, in the worst violation and in the mean value
-LOWEST, HIGHEST = 0.1, 100.0  # a product of slack and multiplier, in that of the two shifts
+# A scaled cost above this is a penalty. Were mu to start as high, the duals that no optimum bounds would
+# run off to that size and never come back.
+DEAREST = 1e5
 COST_ROOM = 5.0  # gaps
 
 
 class Shifts(NamedTuple):
     primal: float
     dual: float  # for a barrier weight of one
+    lowest: float = 0.1  # a product of slack and multiplier, in that of the two shifts
+    highest: float = 100.0
 
 
 def _shift_for(violation: float, total: float, count: float) -> float:
@@ -43,9 +49,19 @@ def _shift_for(violation: float, total: float, count: float) -> float:
 
 
 def origin(nodes: Nodes, new: Local) -> None:
+    """x is as near zero as a unit inside its bounds, and every product is the barrier's weight."""
     new.iterate.x.fill(0)
     new.iterate.y.fill(0)
-    _centre(new.columns)
+    new.iterate.z.fill(0)
+    _shift(new.columns, new.data.cost, np.zeros(nodes.size), Shifts(1.0, 1.0, 1.0, 1.0))
+
+
+def _without_penalties(nodes: Nodes, here: Local, costs: Floats) -> Equations:
+    """The equations with their costs clipped, which are kept in the given array."""
+    products.gather(costs, np.ones(nodes.size), here.data.cost)
+    return here.equations._replace(
+        cost=Vectors(costs.clip(-DEAREST, DEAREST, out=costs), np.arange(nodes.size))
+    )
 
 
 @dataclass(frozen=True)
@@ -61,7 +77,8 @@ class EliminateEstimates:
         here = self.system.at(nodes)
         rhs, measures = here.zeros(), nodes.temporary((7, nodes.size))
         measures.fill(0)
-        here.evaluate(measures, rhs)
+        equations = _without_penalties(nodes, here, nodes.temporary(here.iterate.x.shape))
+        columns.evaluate(measures, here.terms.theta, rhs, equations)
         self.system.eliminate(nodes, DUAL_SLOT, rhs)
         rhs.rows[:], rhs.augmented[:] = here.iterate.rp, 0
         self.system.eliminate(nodes, PRIMAL_SLOT, rhs)
@@ -75,14 +92,18 @@ class Estimates:
     primal: Vector
     dual: Vector
 
-    def read(self, nodes: Nodes) -> tuple[Equations, Reduced, Reduced]:
+    def fill(self, nodes: Nodes, x: Floats, z: Floats) -> Floats:
+        """Gives y."""
         primal, dual = (Reduced(*nodes.read(vector)[:2]) for vector in (self.primal, self.dual))
-        return self.system.at(nodes).equations, primal, dual
+        _expand(x, z, _without_penalties(nodes, self.system.at(nodes), z), primal, dual)
+        return dual.rows
 
     def down(self, nodes: Nodes) -> None:
-        data, found = self.system.at(nodes).data, nodes.temporary((5, nodes.size))
+        here, found = self.system.at(nodes), nodes.temporary((5, nodes.size))
+        data, (x, z) = here.data, nodes.temporary((2, *here.iterate.x.shape))
+        self.fill(nodes, x, z)
         found.fill(0)
-        _measure(found, *self.read(nodes))
+        _measure(found, x, z, data.lower, data.upper)
         primal_violation, dual_violation, count, sum_x, sum_z = found
         nodes.totals.raise_to(
             primal_violation=primal_violation.max(),
@@ -108,9 +129,8 @@ class Shift:
             _shift_for(totals["primal_violation"], totals["sum_x"], totals["count"]),
             _shift_for(totals["dual_violation"], totals["sum_z"], totals["count"]),
         )
-        equations, primal, dual = self.estimates.read(nodes)
-        _shift(new.columns, equations, primal, dual, shifts)
-        np.copyto(new.iterate.y, dual.rows)
+        new.iterate.y[:] = self.estimates.fill(nodes, new.iterate.x, new.iterate.z)
+        _shift(new.columns, new.data.cost, new.data.priced, shifts)
         self._relax_cost_rows(nodes, new, gap=shifts.primal * shifts.dual * totals["count"])
 
     def _relax_cost_rows(self, nodes: Nodes, new: Local, gap: float) -> None:
@@ -146,66 +166,63 @@ def _pushed(x: float, lower: float, upper: float, distance: float) -> float:
 
 
 @kernel
-def _centre(columns: Columns) -> None:
-    """Put x a unit inside its bounds, and every product of slack and multiplier at the node's weight."""
-    for node in range(len(columns.x)):
-        for tile in tiles.numbers(columns.x):
-            (x, z, codes, lower, upper), mu = tiles.select(columns, node, tile), columns.weight[node]
-            for j in range(len(x)):
-                x[j] = _pushed(x[j], lower[j], upper[j], 1.0)
-                il, iu = barrier.inverse_slacks(x[j], lower[j], upper[j])
-                z[j], codes[j] = packed(mu * il, mu * iu)
+def _expand(x: Floats, z: Floats, equations: Equations, primal: Reduced, dual: Reduced) -> None:
+    """The estimates on all columns. z = g - A' y is -dx / Theta for the dual solution's dx.
 
-
-@kernel
-def _load_estimates(equations: Equations, node: int, tile: int, primal: Reduced, dual: Reduced) -> None:
-    """DX gets x, and R gets z = g - A' y, which is -dx / Theta for the dual solution's dx."""
-    x, work = tiles.linearise(equations, node, tile).x, equations.work
-    tiles.expand(equations, node, tile, len(x), signed(AFFINE), dual)
-    tiles.clear(work, signed(R), len(x))
-    tiles.expand(equations, node, tile, len(x), signed(DX), primal)
-    for j in range(len(x)):
-        work[DX + j] += x[j]
-        work[R + j] = -work[AFFINE + j] / max(work[THETA + j], 1e-300)
-
-
-@kernel
-def _measure(out: Floats, equations: Equations, primal: Reduced, dual: Reduced) -> None:
-    """For each node: the worst violations of x and z, the number of columns with a barrier, and the sums
-    of their |x| and |z|."""
+    `z` may hold the costs of `equations`: a tile of them is read before it is written.
+    """
     work = equations.work
-    for node in range(out.shape[1]):
-        for tile in tiles.numbers(equations.columns.x):
-            _load_estimates(equations, node, tile, primal, dual)
-            own = tiles.select(equations.columns, node, tile)
-            for j in range(len(own.x)):
-                x, z, has_lower, has_upper = work[DX + j], work[R + j], work[IL + j] > 0, work[IU + j] > 0
-                if has_lower or has_upper:
-                    out[0, node] = max(out[0, node], own.lower[j] - x, x - own.upper[j])
-                    out[1, node] = max(out[1, node], 0.0 if has_upper else -z, 0.0 if has_lower else z)
-                    out[2, node] += 1.0
-                    out[3, node] += abs(x)
-                    out[4, node] += abs(z)
+    for node in range(len(x)):
+        for tile in tiles.numbers(x):
+            origin, span = tiles.linearise(equations, node, tile).x, tiles.span(tile)
+            for solution, lane in ((dual, signed(AFFINE)), (primal, signed(DX))):
+                tiles.expand(equations, node, tile, len(origin), lane, solution)
+                tiles.clear(work, signed(R), len(origin))
+            own_x, own_z = x[node][span], z[node][span]
+            for j in range(len(origin)):
+                own_x[j] = origin[j] + work[DX + j]
+                own_z[j] = -work[AFFINE + j] / max(work[THETA + j], 1e-300)
+
+
+@kernel
+def _measure(out: Floats, x: Floats, z: Floats, lowers: Vectors, uppers: Vectors) -> None:
+    """For each node: the worst violations of x and z, the columns with a barrier, and their |x| and |z|."""
+    for node in range(len(x)):
+        lower, upper = lowers.table[lowers.variant[node]], uppers.table[uppers.variant[node]]
+        for j in range(len(lower)):
+            has_lower, has_upper = lower[j] > -FAR, upper[j] < FAR
+            if (has_lower or has_upper) and barrier.is_open(lower[j], upper[j]):
+                out[0, node] = max(out[0, node], lower[j] - x[node, j], x[node, j] - upper[j])
+                if not (has_lower and has_upper):
+                    out[1, node] = max(out[1, node], -z[node, j] if has_lower else z[node, j])
+                out[2, node] += 1.0
+                out[3, node] += abs(x[node, j])
+                out[4, node] += abs(z[node, j])
 
 
 @inlined
 def _multiplier(estimate: float, inverse_slack: float, shifts: Shifts, weight: float) -> float:
     central = shifts.primal * shifts.dual * weight * inverse_slack
-    return min(max(max(estimate, 0.0) + shifts.dual * weight, LOWEST * central), HIGHEST * central)
+    return min(
+        max(max(estimate, 0.0) + shifts.dual * weight, shifts.lowest * central), shifts.highest * central
+    )
 
 
 @kernel
-def _shift(new: Columns, equations: Equations, primal: Reduced, dual: Reduced, shifts: Shifts) -> None:
-    work = equations.work
+def _shift(new: Columns, costs: Vectors, priced: Floats, shifts: Shifts) -> None:
+    """In place, from the estimates."""
     for node in range(len(new.x)):
-        for tile in tiles.numbers(new.x):
-            _load_estimates(equations, node, tile, primal, dual)
-            (x, z, codes, lower, upper), weight = tiles.select(new, node, tile), new.weight[node]
-            for j in range(len(x)):
-                x[j] = _pushed(work[DX + j], lower[j], upper[j], shifts.primal)
-                il, iu = barrier.inverse_slacks(x[j], lower[j], upper[j])
-                zl, zu = (
-                    _multiplier(work[R + j], il, shifts, weight),
-                    _multiplier(-work[R + j], iu, shifts, weight),
-                )
-                z[j], codes[j] = packed(zl, zu)
+        x, z, weight = new.x[node], new.z[node], new.weight[node]
+        lower, upper = new.lower.table[new.lower.variant[node]], new.upper.table[new.upper.variant[node]]
+        for j in range(len(x)):
+            x[j] = _pushed(x[j], lower[j], upper[j], shifts.primal)
+            il, iu = barrier.inverse_slacks(x[j], lower[j], upper[j])
+            zl, zu = _multiplier(z[j], il, shifts, weight), _multiplier(-z[j], iu, shifts, weight)
+            # The rest of a penalty goes to the multiplier, and x moves to that bound to keep their product.
+            cost = priced[node] * costs.table[costs.variant[node], j]
+            if cost > DEAREST and il > 0:
+                x[j], zl = lower[j] + zl / (il * (zl + cost - DEAREST)), zl + cost - DEAREST
+            elif cost < -DEAREST and iu > 0:
+                x[j], zu = upper[j] - zu / (iu * (zu - cost - DEAREST)), zu - cost - DEAREST
+            x[j] = barrier.inside(x[j], lower[j], upper[j])
+            z[j], new.codes[node, j] = packed(zl, zu)

@@ -153,9 +153,10 @@ class Local:
         self._has_theta = True
 
     def zeros(self) -> Reduced:
-        """A temporary right-hand side. Its part on the augmented columns is left for the caller to fill."""
+        """A temporary right-hand side."""
         rhs = Reduced(
             *(self._nodes.temporary(part.shape) for part in (self.iterate.y, self.iterate.coupling))
         )
-        rhs.rows.fill(0)
+        for array in rhs:
+            array.fill(0)
         return rhs

@@ -59,6 +59,11 @@ class Monitor:
         return self._idle >= patience or not math.isfinite(merit(self.last))
 
     @property
+    def has_run_off(self) -> bool:
+        """Whether the values have grown beyond those of any solution."""
+        return not _size(self.last) < LARGEST_SOLUTION
+
+    @property
     def is_suspicious(self) -> bool:
         """Whether the model may be infeasible or unbounded. A false alarm costs whole solves."""
         if self.best.error <= NEAR:

@@ -13,7 +13,8 @@ A backend holds a few right-hand sides in numbered slots, and solves for any wei
     pass      substitute (down)
 
 The methods that take `nodes` run inside the caller's passes, so that a backend adds no pass of its own
-unless it does so in `complete` or `solve`.
+unless it does so in `complete` or `solve`. A `Solved` is valid until the next solve. A solve whose weights
+extend those of the last one may go on from it, so the slots that they share must not have changed.
 """
 
 from abc import ABC, abstractmethod
@@ -50,7 +51,7 @@ class NodeMatrix(Protocol):
         """Each node's primal regularisation, which `terms.theta` includes."""
 
     def zeros(self) -> Reduced:
-        """A temporary right-hand side."""
+        """A temporary right-hand side of zeros."""
 
 
 class TreeMatrix(Protocol):

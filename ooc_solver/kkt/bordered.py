@@ -35,6 +35,7 @@ class BorderedBackend(Backend):
         self._scales: Floats = np.ones(count)  # each response is stored times its scale
         self._schur: Floats | None = None
         self._first_products: Floats = np.zeros(count)
+        self._response_errors: Floats = np.zeros(count)  # that an iterative backend left
 
     def needs(self) -> Needs:
         inner, vectors = self.inner.needs(), [self.first_rhs, *self.responses]
@@ -77,7 +78,7 @@ class BorderedBackend(Backend):
             totals = run(_Respond(self, matrix, solved, row))
             schur[:, row] = -totals.arrays["levels"] / scale
             schur[row, row] = (1 + ROUNDING) * abs(schur[row, row]) + totals["delta"]
-            self._first_products[row] = totals["product"]
+            self._first_products[row], self._response_errors[row] = totals["product"], solved.accepted_error
 
     def eliminate(self, nodes: Nodes, matrix: NodeMatrix, slot: int, rhs: Reduced) -> None:
         if nodes.kind == 0:  # to the inner backend these rows are empty
@@ -105,8 +106,12 @@ class BorderedBackend(Backend):
             except np.linalg.LinAlgError:
                 multipliers = np.zeros(self._count)
             response_weights = -multipliers / self._scales
-        return self.inner.solve(run, weights, eliminated)._replace(
-            multipliers=tuple(multipliers.tolist()), response_weights=tuple(response_weights.tolist())
+            inherited_error = float(abs(response_weights) @ self._response_errors)
+        solved = self.inner.solve(run, weights, eliminated)
+        return solved._replace(
+            accepted_error=solved.accepted_error + inherited_error,
+            multipliers=tuple(multipliers.tolist()),
+            response_weights=tuple(response_weights.tolist()),
         )
 
     def substitute(self, nodes: Nodes, matrix: NodeMatrix, solved: Solved, out: Reduced) -> None:

@@ -67,5 +67,5 @@ class Schedule(NamedTuple):
 
 
 def _adapted(last: float, usual: float, unit_error: float, allowed: float) -> float:
-    harmless = ERROR_SHARE * allowed / max(unit_error, 1e-300)
+    harmless = ERROR_SHARE * allowed / unit_error if unit_error > 0 else usual  # NaN too
     return max(min(harmless, MOST_RISE * last, usual), last / MOST_FALL, SMALLEST)

@@ -1,8 +1,9 @@
-"""The residual of the true Newton system, which has no regularisation:
+"""The residual of the true Newton system, without delta, and without rho on the augmented columns:
 
     rows                rp - T dx_parent - W dx
     augmented columns   r + (D + Q) dx - W' dy - sum over children c of unit_c T_c' dy_c
 
+A condensed column's equation holds by construction, but for rho dx, which `regularisation` keeps small.
 A kernel forms a node's own terms. The two functions here add those that join it to other nodes.
 """
 

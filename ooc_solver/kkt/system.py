@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 from ooc_solver.kkt.backend import Backend, Progress, RunPass, Solved, TreeMatrix, Weights
@@ -90,7 +91,9 @@ class NewtonSystem:
 
     @property
     def gmres(self) -> Gmres:
-        return Gmres(self.run, self.solve, self.backend, self._matrix, self._vectors)
+        self._complete()
+        solve = partial(self.backend.solve, self._run, eliminated=self._eliminated)
+        return Gmres(self.run, solve, self.backend, self._matrix, self._vectors)
 
     def refine(self, solution: Solution, measure: Callable[[Sequence[Vector]], Solution]) -> Solution:
         """The solution's residual is stored. `measure` adds corrections, and stores the new residual."""
@@ -158,5 +161,5 @@ class NewtonSystem:
 
 
 def _fails(error: float, allowed: float, from_regularisation: float) -> bool:
-    """An error that the regularisation explains would only grow with more of it. NaN fails."""
-    return not error <= max(FAILURE * allowed, LEAST_FAILURE, 2 * from_regularisation)
+    """An error that the regularisation explains would only grow with more of it."""
+    return not math.isfinite(error) or error > max(FAILURE * allowed, LEAST_FAILURE, 2 * from_regularisation)

@@ -132,7 +132,9 @@ def test_only_decisions_that_press_on_a_near_bound_are_rounded(sign):
 
 @pytest.mark.skipif(not EXPANSION.is_file(), reason="the reference models are not beside the repository")
 def test_a_mean_plan_with_capacities_of_almost_zero():
-    worth = ooc.value(runpy.run_path(str(EXPANSION))["expansion"](5, 5, 168).build(), threads=1)
-    assert worth.status == "optimal"
-    # Both from HiGHS, on the extensive form
-    assert (worth.recourse, worth.expected_result) == pytest.approx((1.0620305e10, 5.9419914e10), rel=1e-6)
+    problem = runpy.run_path(str(EXPANSION))["expansion"](5, 5, 168).build()
+    worth = ooc.value(problem, threads=1)
+    assert worth.status == "optimal" and worth.recourse == pytest.approx(1.0620305e10, rel=1e-6)  # from HiGHS
+    # Mean plans that are alike to 1e-8 differ by 1e-4 in the scenarios, so HiGHS must judge this very one.
+    fixed = with_root_at(problem, np.array(list(worth.decisions.values())))
+    assert worth.expected_result == pytest.approx(reference(fixed)[1], rel=1e-6)
