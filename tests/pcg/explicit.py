@@ -10,12 +10,13 @@ from ooc_solver.driver.options import Options
 from ooc_solver.driver.run import Run
 from ooc_solver.driver.setup import set_up
 from ooc_solver.ipm import loop
+from ooc_solver.kkt.regularisation import Regularisation, Schedule
 from ooc_solver.model.validation import survey
 from ooc_solver.runtime.log import Log
 from ooc_solver.transforms.scaling import choose_scaling
 from ooc_storage import Traffic
 
-REGULARISATION = loop.REGULARISATION._replace(primal=1e-2, dual=1e-3)  # so that dense inverses are accurate
+REGULARISATION = Regularisation(primal=1e-2, dual=1e-3)  # so that dense inverses are accurate
 
 
 def _dense(matrix, node, shape):
@@ -24,8 +25,8 @@ def _dense(matrix, node, shape):
     return out
 
 
-class Standing:
-    """A solver that stands at its third point. The matrices are weighted by probability, unlike its own."""
+class SplitSystem:
+    """At the solver's third point. The matrices are weighted by probability, unlike the solver's own."""
 
     def __init__(self, problem, **options):
         found = survey(problem)
@@ -35,17 +36,17 @@ class Standing:
         with self.run:
             self.run.load_data()
             newton = self.run.newton
-            list(islice(loop.iterate(newton, newton.start(loop.REGULARISATION), 1e-6, True), 2))
-            newton.predict()
-            direction = newton.correct(loop.Aim(0.1, 1.0))
-            take, self.linking.preconditioner.take = self.linking.preconditioner.take, self._note
-            self._take = take
-            self.linking._sharing.restrain(0.0)
-            newton.step(direction, loop.Lengths(0.0, 0.0, 0.0), REGULARISATION)
+            point = list(islice(loop.iterate(newton, newton.start()), 2))[-1].point
+            preconditioner = self.linking.preconditioner
+            self._collect, preconditioner.collect = preconditioner.collect, self._note
+            self.linking._sharing.regularise_free_states(0.0)
+            newton.system.schedule = Schedule(REGULARISATION)
+            newton.refactor()
+            self.linking.complete(self.run._sweep, newton.matrix, point.progress)
         self._assemble()
 
     def _note(self, nodes, terms, copy_theta, state_theta):
-        self._take(nodes, terms, copy_theta, state_theta)
+        self._collect(nodes, terms, copy_theta, state_theta)
         shape = self.links.shapes[nodes.kind]
         for node in range(nodes.size):
             theta = np.maximum(np.append(terms.theta[node], copy_theta[node]), 1e-30)
@@ -92,8 +93,8 @@ class Standing:
         B, C = self.N @ theta @ self.N.T + np.diag(self.delta), self.N @ theta @ self.R.T
         return self.R @ theta @ self.R.T - C.T @ np.linalg.solve(B, C)
 
-    def multiply(self, forces, out):
-        self.linking.multiply(self.run._sweep, forces, out)
+    def multiply(self, multipliers, out):
+        self.linking.multiply(self.run._sweep, multipliers, out)
 
     def matrix_of(self, operator):
         given, out, columns = self.links.on_copies(), self.links.on_copies(), []

@@ -8,7 +8,7 @@ import pytest
 import ooc_solver as ooc
 from ooc_solver.kkt.pcg import coupled
 from ooc_solver.kkt.pcg.gradients import Gradients
-from pcg.explicit import Standing
+from pcg.explicit import SplitSystem
 from trees import random_tree
 
 SND = dict(stages=2, branches=2, operational=2, plants=3, suppliers=3, customers=4)
@@ -35,14 +35,14 @@ def assert_close(found, expected, tol=1e-8):
 def test_the_product_is_the_schur_complement(request, name, streams):
     if streams:
         request.getfixturevalue("wide")
-    at = Standing(MODELS[name]())
+    at = SplitSystem(MODELS[name]())
     assert at.linking.method.condenses != streams
     assert_close(at.product(), at.S())
 
 
 @model
 def test_a_state_and_its_copies_share_its_barrier(name):
-    at = Standing(MODELS[name]())
+    at = SplitSystem(MODELS[name]())
     for state, copies in at.copies_of.items():
         if at.compact_D[state] < 1e20:  # not fixed
             assert (1 / at.theta[[state, *copies]]).sum() == pytest.approx(at.compact_D[state], rel=1e-12)
@@ -50,7 +50,7 @@ def test_a_state_and_its_copies_share_its_barrier(name):
 
 @model
 def test_the_tridiagonal_solve_is_that_of_the_chained_rows(name):
-    at = Standing(MODELS[name](), preconditioner="tridiagonal")
+    at = SplitSystem(MODELS[name](), preconditioner="tridiagonal")
     E = at.E(at.chained)
     assert not np.triu(E, 2).any() and np.diag(E, 1).any()
     # The chained rows are sums of the solver's own, so PCG takes the same steps on either.
@@ -62,29 +62,29 @@ def test_the_tridiagonal_solve_is_that_of_the_chained_rows(name):
 
 @pytest.mark.parametrize("terms", [2, 3])
 def test_the_power_series_and_its_radius(terms):
-    at = Standing(MODELS["inventory"](), preconditioner="tridiagonal")
+    at = SplitSystem(MODELS["inventory"](), preconditioner="tridiagonal")
     inverse = np.linalg.inv(at.E(at.R))
     rest = np.eye(len(inverse)) - inverse @ at.S()
     gradients, solve = Gradients(at.links, terms), at.linking.preconditioner.solve
     series = sum(np.linalg.matrix_power(rest, power) for power in range(terms)) @ inverse
     assert_close(at.inverse(partial(gradients.precondition, at.multiply, solve)), series)
 
-    gaps = np.random.default_rng(0).normal(size=len(inverse))
-    gradients.residual.flat[:] = gaps
-    gradients.run(at.multiply, solve, lambda progress: progress.energy < 1e-24 * progress.first_energy)
-    assert at.mass * gradients.forces.flat == pytest.approx(np.linalg.solve(at.S(), gaps), rel=1e-7)
+    rhs = np.random.default_rng(0).normal(size=len(inverse))
+    gradients.residual.flat[:] = rhs
+    gradients.run(at.multiply, solve, lambda state: state.energy < 1e-24 * state.first_energy)
+    assert at.mass * gradients.multipliers.flat == pytest.approx(np.linalg.solve(at.S(), rhs), rel=1e-7)
     assert 1 - gradients.radius() == pytest.approx(1 - np.linalg.eigvals(rest).real.max(), rel=1e-5)
 
 
 @pytest.mark.parametrize("name", list(MODELS)[:4])
 def test_chains_of_condensed_blocks_are_exact(name):
-    at = Standing(MODELS[name]())
+    at = SplitSystem(MODELS[name]())
     assert_close(at.inverse(), np.linalg.inv(at.S()))
 
 
 @pytest.mark.parametrize("name", ["strategic lp", "inventory"])
 def test_chains_with_all_long_rows_are_exact_where_short_rows_share_no_column(wide, name):
-    at = Standing(MODELS[name]())
+    at = SplitSystem(MODELS[name]())
     assert "all long rows" in at.linking.description and at.linking.preconditioner.is_exact
     assert_close(at.inverse(), np.linalg.inv(at.S()))
 
@@ -92,7 +92,7 @@ def test_chains_with_all_long_rows_are_exact_where_short_rows_share_no_column(wi
 @pytest.mark.parametrize("name", ["strategic lp", "inventory"])
 def test_chains_with_the_diagonal_of_the_long_rows(wide, monkeypatch, name):
     monkeypatch.setattr(coupled, "MOST_WHOLE", 0)
-    at = Standing(MODELS[name]())
+    at = SplitSystem(MODELS[name]())
     is_long = np.count_nonzero(at.N, axis=1) > 4 if name == "inventory" else _capacity_rows(at)
     A, short = at.N[is_long], at.N[~is_long]
     K = np.linalg.inv(np.diag(1 / at.theta) + short.T / at.delta[~is_long] @ short)
@@ -109,7 +109,7 @@ def _capacity_rows(at):
 @pytest.mark.parametrize("most_whole", [0, 2048])
 def test_the_coupled_preconditioner_is_always_positive_definite(wide, monkeypatch, name, most_whole):
     monkeypatch.setattr(coupled, "MOST_WHOLE", most_whole)
-    at = Standing(MODELS[name]())
+    at = SplitSystem(MODELS[name]())
     inverse = at.inverse()
     is_exact = np.allclose(np.linalg.eigvals(inverse @ at.S()), 1)
     assert is_exact or not at.linking.preconditioner.is_exact

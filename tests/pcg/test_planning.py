@@ -20,7 +20,7 @@ def test_narrow_states_go_to_tree():
 
 
 def test_very_wide_states_go_to_pcg_without_an_analysis_for_tree(monkeypatch):
-    monkeypatch.setattr(choice, "TreeLinking", None)
+    monkeypatch.setattr(choice, "TreeBackend", None)
     plan = ooc.plan(ooc.generate_inventory(3, 2, items=20_000), memory="1GiB")
     assert plan["linking"] == "pcg" and "tree needs more than" in plan["linking_reason"]
     assert plan["components"]["preconditioner"] > 8 * 6 * 20_000
@@ -79,7 +79,7 @@ from ooc_solver.runtime.log import Log
 
 def compiled():
     kernels = (each for each in gc.get_objects() if isinstance(each, numba.core.dispatcher.Dispatcher))
-    ours = [kernel for kernel in kernels if ".linking." in kernel.__module__]
+    ours = [kernel for kernel in kernels if ".kkt.pcg." in kernel.__module__]
     return {(k.__name__, str(types)) for k in ours for types in k.signatures}
 
 warmup.take_steps("pcg")

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.kkt.backend import Standing
+from ooc_solver.kkt.backend import Progress
 from ooc_solver.kkt.pcg import coupled
-from ooc_solver.kkt.pcg.tolerance import Progress, Schedule
+from ooc_solver.kkt.pcg.tolerance import Convergence, Scheduled
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.runtime import plan as planning
 from oracle import assert_optimal, reference
@@ -104,7 +104,7 @@ def test_condensed_products_read_no_disk():
 
 
 def test_loose_links_are_never_called_optimal(monkeypatch):
-    monkeypatch.setattr(Schedule, "is_met", lambda self, progress: True)
+    monkeypatch.setattr(Scheduled, "is_met", lambda self, state: True)
     problem = MODELS["snd"]()
     result = ooc.solve(
         problem, linking="pcg", preconditioner="tridiagonal", pcg_schedule=(0.9, 1, 0.9), max_iterations=15
@@ -126,11 +126,11 @@ def test_the_study_prints_a_row_for_each_run(python):
 
 
 def test_the_schedule_falls_by_its_factor_to_its_floor():
-    schedule = Schedule(1e-2, 0.5, 2e-3)
+    schedule = Scheduled(1e-2, 0.5, 2e-3)
     for tolerance in (1e-2, 1e-2, 5e-3, 2.5e-3, 2e-3, 2e-3):
-        schedule.advance(Standing(1.0, 1.0, 1.0, 1.0))
-        assert schedule.is_met(Progress((0.99 * tolerance) ** 2, 1.0, 9.0))
-        assert not schedule.is_met(Progress((1.01 * tolerance) ** 2, 1.0, 0.0))
+        schedule.advance(Progress(1.0, 1.0, 1.0, 1.0, 1.0, 1.0))
+        assert schedule.is_met(Convergence((0.99 * tolerance) ** 2, 1.0, 9.0))
+        assert not schedule.is_met(Convergence((1.01 * tolerance) ** 2, 1.0, 0.0))
 
 
 def test_the_command_logs_products_and_radius_and_resumes(cli, tmp_path):

@@ -1,6 +1,11 @@
-"""The blocks of the split form: their factors, and how their states and copies yield to forces.
+"""The blocks of the split form: their factors, and their inverse Hessians on the states and copies.
 
-That yield is the condensed block K, the part of Theta - Theta N' (N Theta N')^-1 N Theta on those columns.
+With N = [W T], a node's inverse Hessian subject to its own rows is
+
+    Theta - Theta N' (N Theta N' + delta)^-1 N Theta
+
+and K is its part on the node's states and copies. Multipliers on those columns change them by K times the
+multipliers.
 """
 
 from collections.abc import Sequence
@@ -40,7 +45,7 @@ class SplitBlocks(Blockwise):
         )
 
     def solve_work(self, counts: Sequence[int]) -> int:
-        """Estimated nanoseconds for `respond` on the whole tree."""
+        """Estimated nanoseconds for `multiply` on the whole tree."""
         works = (200 + 8 * len(o.order) + 3 * o.head_entries + o.packed_entries for o in self.orderings)
         return sum(count * work for count, work in zip(counts, works, strict=True))
 
@@ -60,25 +65,26 @@ class SplitBlocks(Blockwise):
         front, packed = self.blocks[nodes.kind].front, Factors(*nodes.read(self._factor)).packed
         _condense(out, front.state, front.own, front.negative, packed, nodes.temporary((front.own,)))
 
-    def push(self, nodes: Nodes, rhs: Reduced, forces: Sides) -> None:
-        """Add forces to a right-hand side."""
+    def subtract_multipliers(self, nodes: Nodes, rhs: Reduced, multipliers: Sides) -> None:
+        """Move the linking rows' terms to the right-hand side."""
         shape = self._compact[nodes.kind]
-        products.add_at(rhs.augmented, shape.augmented_states, -1.0, nodes.rows(forces.states))
-        rhs.augmented[:, len(shape.augmented) :] -= nodes.rows(forces.copies)
+        products.add_at(rhs.augmented, shape.augmented_states, -1.0, nodes.rows(multipliers.states))
+        rhs.augmented[:, len(shape.augmented) :] -= nodes.rows(multipliers.copies)
 
-    def pick(self, nodes: Nodes, solution: Reduced, out: Sides) -> None:
+    def copy_linked(self, nodes: Nodes, solution: Reduced, out: Sides) -> None:
+        """out = the solution on the states and copies."""
         shape = self._compact[nodes.kind]
         np.take(solution.augmented, shape.augmented_states, axis=1, out=nodes.rows(out.states), mode="clip")
         nodes.rows(out.copies)[:] = solution.augmented[:, len(shape.augmented) :]
 
-    def respond(self, nodes: Nodes, forces: Sides, out: Sides) -> None:
-        """out = K forces, through the stored factors."""
+    def multiply(self, nodes: Nodes, multipliers: Sides, out: Sides) -> None:
+        """out = K multipliers, through the stored factors."""
         rhs = self.new(nodes)
         for array in rhs:
             array.fill(0)
-        self.push(nodes, rhs, forces)
+        self.subtract_multipliers(nodes, rhs, multipliers)
         solve.solve(self.blocks[nodes.kind], Factors(*nodes.read(self._factor)), rhs, rhs, nodes.temporary)
-        self.pick(nodes, rhs, out)
+        self.copy_linked(nodes, rhs, out)
 
 
 @kernel

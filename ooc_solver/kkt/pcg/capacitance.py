@@ -1,7 +1,9 @@
-"""The matrix C = (own yields) + H G H' of all long rows, where G is how states and copies yield once tied.
+"""The capacitance matrix of Woodbury's formula, on all long rows: C = (their normal matrix) + H G H'.
 
-G is never formed. Going down the tree a copy moves with its parent's state, and a state moves by `gain`
-times the copy that it carries on and, apart from that, by a yield of its own.
+G is the inverse Hessian of all states and copies, subject to the short rows and the linking rows. It is
+never formed, since it has a recursion down the tree, like the covariance of a Markov chain. A copy equals
+its parent's state. A state is `gain` times the copy that it carries on, plus an independent part whose
+inverse Hessian is `conditional`.
 """
 
 from collections.abc import Sequence
@@ -20,11 +22,11 @@ PANEL = 512  # states in one matrix product
 
 
 class Inputs(NamedTuple):
-    """What C is made from. Factoring may overwrite `own`, `apart` and `work`."""
+    """What C is made from. Factoring may overwrite `normal`, `conditional` and `work`."""
 
-    own: Array  # for each node, a square on its long rows or that square's diagonal
+    normal: Array  # for each node, a square on its long rows or that square's diagonal
     H: Sides
-    apart: Array  # on the states
+    conditional: Array  # on the states
     gain: Array  # on the states
     work: Array  # on the copies
 
@@ -40,21 +42,21 @@ class Diagonal:
         pass
 
     def factor(self, inputs: Inputs) -> None:
-        links, self._diagonal = self._links, inputs.own
+        links, self._diagonal = self._links, inputs.normal
         for kind in links.linked():
             u, x, gain, carried = (
                 inputs.work[kind],
-                inputs.apart[kind],
+                inputs.conditional[kind],
                 inputs.gain[kind],
                 self._carried[kind],
             )
             if kind:
-                links.gather(u, kind, inputs.apart[links.above[kind]])
+                links.gather(u, kind, inputs.conditional[links.above[kind]])
             u *= links.siblings[kind].unit[:, None]
             copy = np.full(links.states[kind], links.copies[kind], np.uint32)
             copy[carried.states] = carried.copies
             H = inputs.H.copies[kind], inputs.H.states[kind]
-            _add_diagonal(inputs.own[kind], self._long[kind], *H, u, x, gain, copy, np.zeros(u.shape[1]))
+            _add_diagonal(inputs.normal[kind], self._long[kind], *H, u, x, gain, copy, np.zeros(u.shape[1]))
 
     def solve(self, rows: Array) -> None:
         rows.flat /= self._diagonal.flat
@@ -93,20 +95,22 @@ class Whole:
         for kind in reversed(links.linked()):
             long, rows, nodes = self._long[kind], self._rows[kind], self._nodes[kind]
             own, copied = sums[self._first[kind] :], links.siblings[kind].copied
-            _add_squares(C, int(self._first[kind]), len(long.rows), inputs.own[kind], links.mass[kind])
+            _add_squares(C, int(self._first[kind]), len(long.rows), inputs.normal[kind], links.mass[kind])
             _add_rows(own, long.on_states, long.on_states.places, inputs.H.states[kind])
             for node in np.unique(nodes) if links.states[kind] else ():  # fewer than there are long rows
-                self._add_gram(rows[nodes == node], inputs.apart[kind][node] / links.mass[kind][node])
-            _lift(sums, rows, nodes, self._carried[kind], inputs.gain[kind], copied, np.empty(self._width))
+                self._add_gram(rows[nodes == node], inputs.conditional[kind][node] / links.mass[kind][node])
+            _move_to_parents(
+                sums, rows, nodes, self._carried[kind], inputs.gain[kind], copied, np.empty(self._width)
+            )
             _add_rows(own, long.on_copies, copied[long.on_copies.places], inputs.H.copies[kind])
         order = self._order
         dense.eliminate(C.reshape(-1), order, 0, order, order, 1.0, np.zeros(order))
         dense.pack(C.reshape(-1), order, order, self._packed)
 
-    def _add_gram(self, rows: Ints, yields: Floats) -> None:
+    def _add_gram(self, rows: Ints, inverse_hessian: Floats) -> None:
         total = np.zeros((len(rows), len(rows)))
-        for first in range(0, len(yields), PANEL):
-            roots = np.sqrt(yields[first : first + PANEL])
+        for first in range(0, len(inverse_hessian), PANEL):
+            roots = np.sqrt(inverse_hessian[first : first + PANEL])
             panel = self._sums[rows, first : first + len(roots)]
             panel *= roots
             total += panel @ panel.T
@@ -129,7 +133,10 @@ def _add_diagonal(
     copy: Ints,
     total: Floats,
 ) -> None:
-    """Also makes the states' yields whole. `copy` is past the end for a state that carries none."""
+    """C += the diagonal of H G H'. Also turns `states` from the conditional values into G's diagonal.
+
+    `copy` is past the end for a state that carries none.
+    """
     left, right = long.on_copies, long.on_states
     for node in range(len(C)):
         u, x, gain = copies[node], states[node], gains[node]
@@ -174,7 +181,7 @@ def _add_rows(sums: Floats, side: Side, places: Ints, H: Floats) -> None:
 
 
 @kernel
-def _lift(
+def _move_to_parents(
     sums: Floats, rows: Ints, nodes: Ints, carried: Carried, gains: Floats, copied: Ints, work: Floats
 ) -> None:
     """From sums over the nodes' states to sums over their parents'."""

@@ -1,10 +1,13 @@
 """Linking matrices in which each state has a chain of its own: the state, then its copies, one by one.
 
-Each node's K is replaced by one in which a state x yields by `states`, and a copy by `copies` plus `slope`
-times the motion of the one state that carries it on, if any. With Theta for the yields and no slopes, the
-matrix is E, and the elimination along a chain is the LDL' of one of its tridiagonal systems. With slopes,
-the chains of a state and of those that carry it on make a tree, which is eliminated from its leaves.
-The factorisation never subtracts, so yields that differ by any factor lose no digit.
+Each node's K is replaced by one in which multipliers lx on a state and lu on a copy give
+
+    dx = hx (lx + slope lu),    du = hu lu + slope dx
+
+where hx and hu are diagonal inverse Hessians, and the slope is zero unless that state carries that copy on.
+With Theta for h and no slopes, the matrix is E, and the elimination along a chain is the LDL' of one of its
+tridiagonal systems. With slopes, the chains of a state and of those that carry it on make a tree, which is
+eliminated from its leaves. The factorisation never subtracts, so it loses no digit however widely h varies.
 """
 
 from collections.abc import Sequence
@@ -25,11 +28,11 @@ class Carried(NamedTuple):
 
 
 class Chains:
-    """Fill `yields` and `slopes`, then `factor`."""
+    """Fill `inverse_hessian` and `slopes`, then `factor`."""
 
     def __init__(self, links: Links, carried: Sequence[Carried]) -> None:
         self._links, self._carried = links, carried
-        self.yields = links.on_sides()
+        self.inverse_hessian = links.on_sides()
         self.slopes = links.on_nodes([len(pairs.states) for pairs in carried])
         self._pivots, self._gains, self._work = links.on_copies(), links.on_copies(), links.on_states()
 
@@ -39,46 +42,50 @@ class Chains:
         return 3 * links.copy_bytes + 2 * links.state_bytes + slopes
 
     def factor(self) -> Array:
-        """Gives how each state yields once it is tied to all below it. The next `solve` overwrites that."""
-        tied = self._work
-        np.copyto(tied.flat, self.yields.states.flat)
-        np.copyto(self._pivots.flat, self.yields.copies.flat)
+        """Gives each state's inverse Hessian subject to all links below it, until the next `solve`."""
+        reduced = self._work
+        np.copyto(reduced.flat, self.inverse_hessian.states.flat)
+        np.copyto(self._pivots.flat, self.inverse_hessian.copies.flat)
         for kind, above, siblings in self._links.upward():
-            _add_carried(self._pivots[kind], self._carried[kind], self.slopes[kind], tied[kind])
-            _factor(self._pivots[kind], self._gains[kind], siblings, tied[above])
-        return tied
+            _add_carried(self._pivots[kind], self._carried[kind], self.slopes[kind], reduced[kind])
+            _factor(self._pivots[kind], self._gains[kind], siblings, reduced[above])
+        return reduced
 
-    def condition(self, tied: Array, gains: Array) -> None:
-        """Turn what `factor` gave into each state's yield while its copy stands still, and find how far it
-        moves with that copy."""
+    def condition(self, reduced: Array, gains: Array) -> None:
+        """Turn what `factor` gave into each state's inverse Hessian when the copy that it carries on is
+        fixed, and fill `gains` with the derivative of the state with respect to that copy."""
         gains.flat.fill(0)
         for kind, _, _ in self._links.downward():
             _condition(
-                tied[kind], gains[kind], self._carried[kind], self.slopes[kind], self.yields.copies[kind]
+                reduced[kind],
+                gains[kind],
+                self._carried[kind],
+                self.slopes[kind],
+                self.inverse_hessian.copies[kind],
             )
 
-    def solve(self, gaps: Array, out: Array) -> None:
-        """The forces that open these gaps. `out` may be `gaps`."""
+    def solve(self, residuals: Array, out: Array) -> None:
+        """out = (R K R')^-1 residuals. The two may be the same array."""
         work = self._work
-        if out is not gaps:
-            np.copyto(out.flat, gaps.flat)
+        if out is not residuals:
+            np.copyto(out.flat, residuals.flat)
         work.flat.fill(0)
         for kind, above, siblings in self._links.upward():
-            _follow(out[kind], -1.0, self._carried[kind], self.slopes[kind], work[kind])
+            _add_slope_product(out[kind], -1.0, self._carried[kind], self.slopes[kind], work[kind])
             _forward(out[kind], self._gains[kind], siblings, work[above])
         work.flat.fill(0)
         for kind, above, siblings in self._links.downward():
             _backward(out[kind], self._pivots[kind], self._gains[kind], siblings, work[above])
-            _pass_on(work[kind], self._carried[kind], self.slopes[kind], out[kind])
+            _add_transposed_slope_product(work[kind], self._carried[kind], self.slopes[kind], out[kind])
 
-    def respond(self, values: Sides) -> None:
-        """Turn forces into the motions that they cause, with no link tied."""
+    def multiply(self, values: Sides) -> None:
+        """values = K values, for each node by itself."""
         for kind in self._links.linked():
             u, x, carried, slopes = values.copies[kind], values.states[kind], self._carried[kind], self.slopes
-            _pass_on(x, carried, slopes[kind], u)
-            x *= self.yields.states[kind]
-            u *= self.yields.copies[kind]
-            _follow(u, 1.0, carried, slopes[kind], x)
+            _add_transposed_slope_product(x, carried, slopes[kind], u)
+            x *= self.inverse_hessian.states[kind]
+            u *= self.inverse_hessian.copies[kind]
+            _add_slope_product(u, 1.0, carried, slopes[kind], x)
 
 
 @kernel
@@ -91,7 +98,7 @@ def _add_carried(copies: Floats, carried: Carried, slopes: Floats, states: Float
 
 @kernel
 def _factor(copies: Floats, gains: Floats, siblings: Siblings, states: Floats) -> None:
-    """Each copy's yield becomes its inverted pivot, and the state is left as stiff as its ties make it."""
+    """Each copy's h becomes its inverted pivot, and its state's 1 / h grows by unit / (the copy's h)."""
     for node in range(len(copies)):
         own, gain, state, unit = copies[node], gains[node], states[siblings.parent[node]], siblings.unit[node]
         for k in range(len(own)):
@@ -113,7 +120,7 @@ def _condition(states: Floats, gains: Floats, carried: Carried, slopes: Floats, 
 
 
 @kernel
-def _follow(copies: Floats, sign: float, carried: Carried, slopes: Floats, states: Floats) -> None:
+def _add_slope_product(copies: Floats, sign: float, carried: Carried, slopes: Floats, states: Floats) -> None:
     for node in range(len(copies)):
         target, slope, source = copies[node], slopes[node], states[node]
         for i in range(len(slope)):
@@ -121,29 +128,32 @@ def _follow(copies: Floats, sign: float, carried: Carried, slopes: Floats, state
 
 
 @kernel
-def _forward(gaps: Floats, gains: Floats, siblings: Siblings, moved: Floats) -> None:
-    for node in range(len(gaps)):
-        gap, gain, state, unit = gaps[node], gains[node], moved[siblings.parent[node]], siblings.unit[node]
-        for k in range(len(gap)):
+def _forward(residuals: Floats, gains: Floats, siblings: Siblings, dx: Floats) -> None:
+    for node in range(len(residuals)):
+        residual, gain = residuals[node], gains[node]
+        state, unit = dx[siblings.parent[node]], siblings.unit[node]
+        for k in range(len(residual)):
             j = siblings.copied[k]
-            gap[k] += state[j]
-            state[j] -= unit * gain[k] * gap[k]
+            residual[k] += state[j]
+            state[j] -= unit * gain[k] * residual[k]
 
 
 @kernel
-def _backward(out: Floats, pivots: Floats, gains: Floats, siblings: Siblings, forces: Floats) -> None:
+def _backward(out: Floats, pivots: Floats, gains: Floats, siblings: Siblings, multipliers: Floats) -> None:
     for node in range(len(out) - 1, -1, -1):
-        force, pivot, gain = out[node], pivots[node], gains[node]
-        state, unit = forces[siblings.parent[node]], siblings.unit[node]
-        for k in range(len(force)):
+        multiplier, pivot, gain = out[node], pivots[node], gains[node]
+        state, unit = multipliers[siblings.parent[node]], siblings.unit[node]
+        for k in range(len(multiplier)):
             j = siblings.copied[k]
-            force[k] = pivot[k] * force[k] + gain[k] * state[j]
-            state[j] -= unit * force[k]
+            multiplier[k] = pivot[k] * multiplier[k] + gain[k] * state[j]
+            state[j] -= unit * multiplier[k]
 
 
 @kernel
-def _pass_on(states: Floats, carried: Carried, slopes: Floats, forces: Floats) -> None:
+def _add_transposed_slope_product(
+    states: Floats, carried: Carried, slopes: Floats, multipliers: Floats
+) -> None:
     for node in range(len(states)):
-        target, slope, source = states[node], slopes[node], forces[node]
+        target, slope, source = states[node], slopes[node], multipliers[node]
         for i in range(len(slope)):
             target[carried.states[i]] += slope[i] * source[carried.copies[i]]

@@ -1,5 +1,8 @@
 """Where links are few, each node's K is a small dense matrix that stays in memory.
 
+That is its condensed block: the node's whole system, reduced to its states and copies. The name has nothing
+to do with condensed columns, which are the columns that every backend eliminates from a block by hand.
+
 Products then read no disk, and the chains can be eliminated with whole blocks in place of numbers.
 """
 
@@ -19,7 +22,7 @@ def _orders(links: Links) -> list[int]:
     return [states + copies for states, copies in zip(links.states, links.copies, strict=True)]
 
 
-class Condensed:
+class CondensedBlocks:
     """A row of `blocks` is a node's whole K, states before copies."""
 
     def __init__(self, links: Links) -> None:
@@ -31,11 +34,11 @@ class Condensed:
         self.blocks = self._links.on_nodes([order**2 for order in self._orders])
         self._work = np.empty(max(self._orders))
 
-    def respond(self, forces: Sides, out: Sides) -> None:
+    def multiply(self, multipliers: Sides, out: Sides) -> None:
         for kind, order in enumerate(self._orders):
             if order:
-                own = forces.states[kind], forces.copies[kind], out.states[kind], out.copies[kind]
-                _respond(self.blocks[kind], *own, self._work[:order])
+                own = multipliers.states[kind], multipliers.copies[kind], out.states[kind], out.copies[kind]
+                _multiply(self.blocks[kind], *own, self._work[:order])
 
 
 class _Ends(NamedTuple):
@@ -47,62 +50,64 @@ class _Ends(NamedTuple):
 
 class BlockChains:
     """Cholesky of the chains, from the leaves up. Each link has a panel: its pivot block L, and below it
-    P, on the parent's states and copies, which is what the tie takes out of the parent's K."""
+    P, on the parent's states and copies, whose P P' the link subtracts from the parent's K."""
 
     description = "coupled preconditioner of whole blocks"
     is_exact = True
 
-    def __init__(self, links: Links, condensed: Condensed) -> None:
+    def __init__(self, links: Links, condensed: CondensedBlocks) -> None:
         self._links, self._condensed, self._orders = links, condensed, _orders(links)
         orders = self._orders
-        tied = [order**2 if states else 0 for order, states in zip(orders, links.states, strict=True)]
+        reduced = [order**2 if states else 0 for order, states in zip(orders, links.states, strict=True)]
         panels = [c * (c + orders[above]) for c, above in zip(links.copies, links.above, strict=True)]
-        self._widths, largest = (tied, panels, orders), max(orders)
+        self._widths, largest = (reduced, panels, orders), max(orders)
         self.resident_bytes = sum(map(links.bytes_of, self._widths)) + 8 * (4 * largest**2 + largest)
         self.work = links.bytes_of(panels) // 4
 
-    def taken(self, kind: int) -> int:
+    def collected(self, kind: int) -> int:
         return 0
 
     def buffer_bytes(self, kind: int) -> int:
         return 0
 
     def prepare(self) -> None:
-        self._tied, self._panels, self._work = (self._links.on_nodes(w) for w in self._widths)
+        self._reduced, self._panels, self._work = (self._links.on_nodes(w) for w in self._widths)
         self._front, self._diagonal = np.empty(4 * max(self._orders) ** 2), np.empty(max(self._orders))
 
-    def take(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
+    def collect(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
         """Nothing: the condensed blocks are all that is needed."""
 
     def factor(self) -> None:
         blocks, states = self._condensed.blocks, self._links.states
         for kind in np.flatnonzero(states).tolist():
-            np.copyto(self._tied[kind], blocks[kind])
+            np.copyto(self._reduced[kind], blocks[kind])
         for kind, above, siblings in self._links.upward():
-            K = _Ends(self._tied[kind] if states[kind] else blocks[kind], self._tied[above])
+            K = _Ends(self._reduced[kind] if states[kind] else blocks[kind], self._reduced[above])
             orders = self._orders[kind], self._orders[above]
             _factor(self._panels[kind], K, *orders, siblings, self._front, self._diagonal)
 
-    def solve(self, gaps: Array, out: Array) -> None:
+    def solve(self, residuals: Array, out: Array) -> None:
         work = self._work
         work.flat.fill(0)
         for kind, above, siblings in self._links.upward():
-            _forward(out[kind], gaps[kind], self._panels[kind], siblings, _Ends(work[kind], work[above]))
+            _forward(out[kind], residuals[kind], self._panels[kind], siblings, _Ends(work[kind], work[above]))
         work.flat.fill(0)
         for kind, above, siblings in self._links.downward():
             _backward(out[kind], self._panels[kind], siblings, _Ends(work[kind], work[above]))
 
 
 @kernel
-def _respond(K: Floats, on_states: Floats, on_copies: Floats, x: Floats, u: Floats, force: Floats) -> None:
-    order, states = len(force), x.shape[1]
+def _multiply(
+    K: Floats, on_states: Floats, on_copies: Floats, x: Floats, u: Floats, multiplier: Floats
+) -> None:
+    order, states = len(multiplier), x.shape[1]
     for node in range(len(K)):
         for i in range(order):
-            force[i] = on_states[node, i] if i < states else on_copies[node, i - states]
+            multiplier[i] = on_states[node, i] if i < states else on_copies[node, i - states]
         for i in range(states):
-            x[node, i] = dot(K[node, i * order :], force, order)
+            x[node, i] = dot(K[node, i * order :], multiplier, order)
         for i in range(states, order):
-            u[node, i - states] = dot(K[node, i * order :], force, order)
+            u[node, i - states] = dot(K[node, i * order :], multiplier, order)
 
 
 @kernel
@@ -133,12 +138,12 @@ def _factor(
 
 
 @kernel
-def _forward(out: Floats, gaps: Floats, panels: Floats, siblings: Siblings, moved: _Ends) -> None:
-    size, above = len(siblings.copied), moved.parents.shape[1]
+def _forward(out: Floats, residuals: Floats, panels: Floats, siblings: Siblings, dx: _Ends) -> None:
+    size, above = len(siblings.copied), dx.parents.shape[1]
     for node in range(len(out)):
-        w, own, parent = out[node], moved.own[node], moved.parents[siblings.parent[node]]
+        w, own, parent = out[node], dx.own[node], dx.parents[siblings.parent[node]]
         for k in range(size):
-            w[k] = gaps[node, k] - own[len(own) - size + k] + parent[siblings.copied[k]]
+            w[k] = residuals[node, k] - own[len(own) - size + k] + parent[siblings.copied[k]]
         for k in range(size):
             column = panels[node, k * (size + above) :]
             w[k] /= column[k]
@@ -147,10 +152,10 @@ def _forward(out: Floats, gaps: Floats, panels: Floats, siblings: Siblings, move
 
 
 @kernel
-def _backward(out: Floats, panels: Floats, siblings: Siblings, forces: _Ends) -> None:
-    size, above = len(siblings.copied), forces.parents.shape[1]
+def _backward(out: Floats, panels: Floats, siblings: Siblings, multipliers: _Ends) -> None:
+    size, above = len(siblings.copied), multipliers.parents.shape[1]
     for node in range(len(out) - 1, -1, -1):
-        w, own, parent = out[node], forces.own[node], forces.parents[siblings.parent[node]]
+        w, own, parent = out[node], multipliers.own[node], multipliers.parents[siblings.parent[node]]
         for k in range(size - 1, -1, -1):
             column = panels[node, k * (size + above) :]
             later = dot(column[size:], parent, above) - dot(column[k + 1 :], w[k + 1 :], size - k - 1)

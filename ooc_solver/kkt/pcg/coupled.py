@@ -2,10 +2,10 @@
 
 Let K0 be the blocks with their short rows alone, and M = R K0 R' the chains. With U = R K0 H', Woodbury gives
 
-    S^-1 = M^-1 + M^-1 U C^-1 U' M^-1,    C = (the long rows' own yields) + H G H'
+    S^-1 = M^-1 + M^-1 U C^-1 U' M^-1,    C = (the long rows' normal matrix) + H G H'
 
-where G is how the states and copies yield once all links are tied. C is factored whole if the tree has
-few long rows, and is otherwise taken by its diagonal.
+where G is the inverse Hessian of the states and copies, subject to the short rows and all links. C is
+factored whole if the tree has few long rows, and is otherwise taken by its diagonal.
 """
 
 import math
@@ -66,7 +66,7 @@ class Coupled:
             total += links.copy_bytes + links.state_bytes + self._capacitance.resident_bytes
         return total
 
-    def taken(self, kind: int) -> int:
+    def collected(self, kind: int) -> int:
         own = len(self._carried[kind].states) + sum(widths[kind] for widths in self._widths)
         return self._links.copies[kind] + self._links.states[kind] + own
 
@@ -83,55 +83,55 @@ class Coupled:
     def prepare(self) -> None:
         links = self._links
         self._chains = Chains(links, self._carried)
-        on_copies, on_states, self._yields = (links.on_nodes(widths) for widths in self._widths)
+        on_copies, on_states, self._normal = (links.on_nodes(widths) for widths in self._widths)
         self._H = Sides(on_copies, on_states)
         if self._with_long_rows:
-            self._work, self._forces = links.on_sides(), links.on_nodes(self._counts)
+            self._work, self._multipliers = links.on_sides(), links.on_nodes(self._counts)
             self._capacitance.prepare()
 
-    def take(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
+    def collect(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
         short, long = self._short[nodes.kind], self._long[nodes.kind]
-        copies, states = (nodes.rows(yields) for yields in self._chains.yields)
+        copies, states = (nodes.rows(side) for side in self._chains.inverse_hessian)
         copies[:], states[:] = copy_theta, state_theta
         W, s = Matrix(*terms.W[:4]), nodes.temporary((nodes.size, self._links.shapes[nodes.kind].rows))
-        short_rows.row_yields(s, short.is_state, terms)
-        short_rows.stiffen(copies, short.on_copies, terms.T, s)
-        short_rows.stiffen(states, short.on_states, W, s)
-        short_rows.carry(copies, states, nodes.rows(self._chains.slopes), short, terms, s)
-        passed = nodes.temporary((nodes.size, len(long.shared.row)))
-        long_rows.own_yields(nodes.rows(self._yields), passed, long, terms, s)
-        long_rows.assemble(nodes.rows(self._H.copies), long.on_copies, terms.T, passed)
-        long_rows.assemble(nodes.rows(self._H.states), long.on_states, W, passed)
+        short_rows.row_diagonals(s, short.is_state, terms)
+        short_rows.add_to_hessian(copies, short.on_copies, terms.T, s)
+        short_rows.add_to_hessian(states, short.on_states, W, s)
+        short_rows.add_carrying_rows(copies, states, nodes.rows(self._chains.slopes), short, terms, s)
+        ratios = nodes.temporary((nodes.size, len(long.shared.row)))
+        long_rows.normal_matrix(nodes.rows(self._normal), ratios, long, terms, s)
+        long_rows.assemble(nodes.rows(self._H.copies), long.on_copies, terms.T, ratios)
+        long_rows.assemble(nodes.rows(self._H.states), long.on_states, W, ratios)
 
     def factor(self) -> None:
-        apart = self._chains.factor()
+        conditional = self._chains.factor()
         if self._with_long_rows:
             work = self._work
-            self._chains.condition(apart, work.states)
+            self._chains.condition(conditional, work.states)
             self._capacitance.factor(
-                capacitance.Inputs(self._yields, self._H, apart, work.states, work.copies)
+                capacitance.Inputs(self._normal, self._H, conditional, work.states, work.copies)
             )
 
-    def solve(self, gaps: Array, out: Array) -> None:
+    def solve(self, residuals: Array, out: Array) -> None:
         links, chains = self._links, self._chains
         if not self._with_long_rows:
-            chains.solve(gaps, out)
+            chains.solve(residuals, out)
             return
         work = self._work
-        chains.solve(gaps, work.copies)
-        links.spread(work.copies, work.states)
-        chains.respond(work)
-        self._forces.flat.fill(0)
+        chains.solve(residuals, work.copies)
+        links.scatter(work.copies, work.states)
+        chains.multiply(work)
+        self._multipliers.flat.fill(0)
         for kind, side, H, values in self._sides():
-            _add_product(self._forces[kind], side, H, values)
-        self._capacitance.solve(self._forces)
+            _add_product(self._multipliers[kind], side, H, values)
+        self._capacitance.solve(self._multipliers)
         work.copies.flat.fill(0)
         work.states.flat.fill(0)
         for kind, side, H, values in self._sides():
-            _add_transposed(values, side, H, self._forces[kind])
-        chains.respond(work)
-        np.copyto(out.flat, gaps.flat)
-        links.add_gaps(out, 1.0, work)
+            _add_transposed(values, side, H, self._multipliers[kind])
+        chains.multiply(work)
+        np.copyto(out.flat, residuals.flat)
+        links.add_residuals(out, 1.0, work)
         chains.solve(out, out)
 
     def _sides(self) -> list[tuple[int, Side, Floats, Floats]]:
@@ -154,10 +154,10 @@ def _add_product(out: Floats, side: Side, H: Floats, values: Floats) -> None:
 
 
 @kernel
-def _add_transposed(out: Floats, side: Side, H: Floats, forces: Floats) -> None:
+def _add_transposed(out: Floats, side: Side, H: Floats, multipliers: Floats) -> None:
     for node in range(len(out)):
         h, target = H[node], out[node]
-        for row in range(forces.shape[1]):
-            force = forces[node, row]
+        for row in range(multipliers.shape[1]):
+            multiplier = multipliers[node, row]
             for entry in range(side.starts[row], side.starts[row + 1]):
-                target[side.places[entry]] += h[entry] * force
+                target[side.places[entry]] += h[entry] * multiplier

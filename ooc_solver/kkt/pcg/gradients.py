@@ -17,14 +17,14 @@ MOST_STEPS = 2000
 
 
 class Gradients:
-    """Solves S forces = b, given `residual` = b - S forces, so a solve can go on from the last one.
+    """Solves S multipliers = b, given `residual` = b - S multipliers, so a solve can go on from the last one.
 
     The preconditioner is the first `terms` of the series S^-1 = sum over i of (I - M^-1 S)^i M^-1.
     """
 
     def __init__(self, links: Links, terms: int) -> None:
         self._inner, self._terms = links.inner, terms
-        self.forces, self.residual, self._direction, self._work = (links.on_copies() for _ in range(4))
+        self.multipliers, self.residual, self._direction, self._work = (links.on_copies() for _ in range(4))
         self._term = links.on_copies() if terms > 1 else self._work
         self._steps: list[float] = []
         self._ratios: list[float] = []
@@ -39,10 +39,10 @@ class Gradients:
         return len(self._steps)
 
     def restart(self) -> None:
-        self.forces.flat.fill(0)
+        self.multipliers.flat.fill(0)
         self.residual.flat.fill(0)
 
-    def largest_gap(self) -> float:
+    def largest_residual(self) -> float:
         return float(max(self.residual.flat.max(initial=0), -self.residual.flat.min(initial=0)))
 
     def run(self, multiply: Operator, solve: Operator, is_met: Callable[[Convergence], bool]) -> None:
@@ -54,25 +54,25 @@ class Gradients:
             self.precondition(multiply, solve, self.residual, work)
             energy = self._inner(self.residual, work)
             first = first or energy
-            if not energy > 0 or (steps and is_met(Convergence(energy, first, self.largest_gap()))):
+            if not energy > 0 or (steps and is_met(Convergence(energy, first, self.largest_residual()))):
                 return
-            _turn(direction.flat, energy / last, work.flat)
+            _update_direction(direction.flat, energy / last, work.flat)
             multiply(direction, work)
             curvature = self._inner(direction, work)
             if not 0 < curvature < math.inf:  # only rounding error is left in this direction
                 return
-            _advance(self.forces.flat, self.residual.flat, energy / curvature, direction.flat, work.flat)
+            _advance(self.multipliers.flat, self.residual.flat, energy / curvature, direction.flat, work.flat)
             self._steps.append(energy / curvature)
             self._ratios.append(energy / last)
             last = energy
 
-    def precondition(self, multiply: Operator, solve: Operator, gaps: Array, out: Array) -> None:
+    def precondition(self, multiply: Operator, solve: Operator, residuals: Array, out: Array) -> None:
         """With more than one term, `solve` must work in place."""
-        solve(gaps, out)
+        solve(residuals, out)
         term = self._term
         for _ in range(1, self._terms):
             multiply(out, term)
-            np.subtract(gaps.flat, term.flat, out=term.flat)
+            np.subtract(residuals.flat, term.flat, out=term.flat)
             solve(term, term)
             out.flat += term.flat
 
@@ -93,13 +93,13 @@ class Gradients:
 
 
 @kernel
-def _turn(direction: Floats, ratio: float, preconditioned: Floats) -> None:
+def _update_direction(direction: Floats, ratio: float, preconditioned: Floats) -> None:
     for i in range(len(direction)):
         direction[i] = preconditioned[i] + ratio * direction[i]
 
 
 @kernel
-def _advance(forces: Floats, residual: Floats, step: float, direction: Floats, product: Floats) -> None:
-    for i in range(len(forces)):
-        forces[i] += step * direction[i]
+def _advance(multipliers: Floats, residual: Floats, step: float, direction: Floats, product: Floats) -> None:
+    for i in range(len(multipliers)):
+        multipliers[i] += step * direction[i]
         residual[i] -= step * product[i]

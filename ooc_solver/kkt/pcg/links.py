@@ -1,8 +1,8 @@
 """The links of a tree, and vectors on them. All of this is resident.
 
-A link ties a child's copy u to its parent's state x. Its multiplier is a force: it acts on the copy as it
-is, and on the state times -unit. Forces are conditional on their node, so the linking matrix is symmetric
-in the inner product that weighs each node by its mass.
+A link is the row u - x = 0 between a child's copy u and its parent's state x. Its multiplier is conditional
+on the child, like every dual: it enters the copy's equation as it is, and the state's times -unit. So the
+linking matrix is symmetric in the inner product that weighs each node by its path probability, `mass`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -45,7 +45,7 @@ class Sides(NamedTuple):
 
 
 class Siblings(NamedTuple):
-    """How the nodes of a class hang on their parents."""
+    """The links from the nodes of a class to their parents."""
 
     parent: Ints
     unit: Floats
@@ -116,16 +116,16 @@ class Links:
         siblings = self.siblings[kind]
         _gather(out, siblings.parent if parent is None else parent, siblings.copied, states)
 
-    def spread(self, forces: Array, out: Array) -> None:
-        """What the forces on the copies put on the states."""
+    def scatter(self, multipliers: Array, out: Array) -> None:
+        """out = the multipliers' terms in the states' equations: minus the sum of unit times each."""
         out.flat.fill(0)
         for kind, above, siblings in self.downward():
-            _spread(out[above], siblings, forces[kind])
+            _scatter(out[above], siblings, multipliers[kind])
 
-    def add_gaps(self, out: Array, scale: float, values: Sides) -> None:
+    def add_residuals(self, out: Array, scale: float, values: Sides) -> None:
         """out += scale (u - x)"""
         for kind, above, siblings in self.downward():
-            _add_gaps(out[kind], scale, siblings, values.copies[kind], values.states[above])
+            _add_residuals(out[kind], scale, siblings, values.copies[kind], values.states[above])
 
     def subtract_states(self, out: Array, states: Array) -> None:
         for kind, above, siblings in self.downward():
@@ -144,15 +144,15 @@ def _gather(out: Floats, parent: Ints, copied: Ints, states: Floats) -> None:
 
 
 @kernel
-def _spread(states: Floats, siblings: Siblings, forces: Floats) -> None:
-    for node in range(len(forces)):
-        target, source, unit = states[siblings.parent[node]], forces[node], siblings.unit[node]
+def _scatter(states: Floats, siblings: Siblings, multipliers: Floats) -> None:
+    for node in range(len(multipliers)):
+        target, source, unit = states[siblings.parent[node]], multipliers[node], siblings.unit[node]
         for k in range(len(source)):
             target[siblings.copied[k]] -= unit * source[k]
 
 
 @kernel
-def _add_gaps(out: Floats, scale: float, siblings: Siblings, copies: Floats, states: Floats) -> None:
+def _add_residuals(out: Floats, scale: float, siblings: Siblings, copies: Floats, states: Floats) -> None:
     for node in range(len(out)):
         target, u, x = out[node], copies[node], states[siblings.parent[node]]
         for k in range(len(target)):

@@ -16,7 +16,7 @@ from ooc_solver.jit import kernel
 from ooc_solver.kkt.pcg.short_rows import Entries, ShortRows, copy_entries, state_entries
 
 MOST_ENTRIES = 8  # of H, for each state and copy; a class with more has its long rows left out
-CANCELLED = 1e-15  # a smaller share of a row's yield is rounding error
+CANCELLED = 1e-15  # a smaller share of a row's diagonal entry is rounding error
 
 
 class Shared(NamedTuple):
@@ -34,7 +34,7 @@ class Side(NamedTuple):
     places: Ints
     source: Ints  # H[target] = values[source]
     target: Ints
-    pair: Ints  # H[pair_target] -= values[pair_source] x (what the short row passes on of the shared column)
+    pair: Ints  # H[pair_target] -= values[pair_source] x ratios[pair]; see `normal_matrix`
     pair_source: Ints
     pair_target: Ints
 
@@ -42,13 +42,13 @@ class Side(NamedTuple):
 class LongRows(NamedTuple):
     rows: Ints
     shared: Shared
-    condensed: Entries  # of W, outside the states, with their long rows and columns; sorted by column
+    others: Entries  # of W, outside the states, with their long rows and columns; sorted by column
     on_copies: Side
     on_states: Side
 
     @property
     def nbytes(self) -> int:
-        arrays = (self.rows, *self.shared, *self.condensed, *self.on_copies, *self.on_states)
+        arrays = (self.rows, *self.shared, *self.others, *self.on_copies, *self.on_states)
         return sum(array.nbytes for array in arrays)
 
 
@@ -75,7 +75,7 @@ def _long_rows(shape: Shape, short: ShortRows, is_short: Bools, may_be_long: Boo
     shared = Shared(*_indices(long, partner[W.columns[long]], np.searchsorted(rows, W.rows[long])))
     entries = np.flatnonzero(np.isin(W.rows, rows) & ~is_state)
     entries = entries[np.argsort(W.columns[entries], kind="stable")]
-    condensed = Entries(*_indices(entries, np.searchsorted(rows, W.rows[entries]), W.columns[entries]))
+    others = Entries(*_indices(entries, np.searchsorted(rows, W.rows[entries]), W.columns[entries]))
 
     def side(own: Entries, *of_short_rows: Entries) -> Side:
         source, place = np.full((2, shape.rows), -1)
@@ -92,7 +92,7 @@ def _long_rows(shape: Shape, short: ShortRows, is_short: Bools, may_be_long: Boo
         return Side(*_indices(*arrays))
 
     on_copies = side(copies, short.on_copies, short.from_copies)
-    return LongRows(rows, shared, condensed, on_copies, side(states, short.on_states, short.to_states))
+    return LongRows(rows, shared, others, on_copies, side(states, short.on_states, short.to_states))
 
 
 def leave_nothing_out(shape: Shape, short: ShortRows, long: LongRows) -> bool:
@@ -123,40 +123,43 @@ def _indices(*arrays: Ints) -> list[Ints]:
 
 
 @kernel
-def own_yields(out: Floats, passed: Floats, long: LongRows, terms: Terms, s: Floats) -> None:
-    """How the long rows yield while the states and copies stand still: a square for each node, or just its
-    diagonal if `out` has room for no more. Also how much of its short row's motion each pair passes on."""
-    W, shared, plain, count = terms.W, long.shared, long.condensed, len(long.rows)
+def normal_matrix(out: Floats, ratios: Floats, long: LongRows, terms: Terms, s: Floats) -> None:
+    """The long rows' part of W Theta W' + delta over the columns that are not states, once the short rows are
+    eliminated from it: a square for each node, or just its diagonal if `out` has room for no more.
+
+    `ratios` gets, for each pair, the multiple of the short row that this subtracts from the long one.
+    """
+    W, shared, others, count = terms.W, long.shared, long.others, len(long.rows)
     stride = count if out.shape[1] > count else 0
     for node in range(len(out)):
         w, theta, own = W.table[W.variant[node]], terms.theta[node], out[node]
         for i in range(len(own)):
             own[i] = 0.0
-        for left in range(len(plain.entries) if stride else 0):
-            column, i, right = plain.places[left], plain.rows[left], left + 1
-            while right < len(plain.entries) and plain.places[right] == column:
-                term = w[plain.entries[left]] * theta[column] * w[plain.entries[right]]
-                own[i * stride + plain.rows[right]] += term
-                own[plain.rows[right] * stride + i] += term
+        for left in range(len(others.entries) if stride else 0):
+            column, i, right = others.places[left], others.rows[left], left + 1
+            while right < len(others.entries) and others.places[right] == column:
+                term = w[others.entries[left]] * theta[column] * w[others.entries[right]]
+                own[i * stride + others.rows[right]] += term
+                own[others.rows[right] * stride + i] += term
                 right += 1
         first = 0  # of the pairs with this short row
         for pair in range(len(shared.long)):
             entry, i, row = shared.short[pair], shared.row[pair], W.rows[shared.short[pair]]
             product = w[shared.long[pair]] * theta[W.columns[entry]] * w[entry]
-            passed[node, pair] = product / s[node, row]
+            ratios[node, pair] = product / s[node, row]
             first = first if W.rows[shared.short[first]] == row else pair
-            own[i * stride + i] -= product * passed[node, pair]
+            own[i * stride + i] -= product * ratios[node, pair]
             for other in range(first, pair):
                 if stride or shared.row[other] == i:
-                    own[i * stride + shared.row[other]] -= product * passed[node, other]
-                    own[shared.row[other] * stride + i] -= product * passed[node, other]
+                    own[i * stride + shared.row[other]] -= product * ratios[node, other]
+                    own[shared.row[other] * stride + i] -= product * ratios[node, other]
         for i in range(count):
             whole = s[node, long.rows[i]]
             own[i * stride + i] = max(whole + own[i * stride + i], CANCELLED * whole, terms.delta[node])
 
 
 @kernel
-def assemble(H: Floats, side: Side, A: Matrix, passed: Floats) -> None:
+def assemble(H: Floats, side: Side, A: Matrix, ratios: Floats) -> None:
     for node in range(len(H)):
         h, values = H[node], A.table[A.variant[node]]
         for i in range(len(h)):
@@ -164,4 +167,4 @@ def assemble(H: Floats, side: Side, A: Matrix, passed: Floats) -> None:
         for i in range(len(side.source)):
             h[side.target[i]] = values[side.source[i]]
         for i in range(len(side.pair)):
-            h[side.pair_target[i]] -= values[side.pair_source[i]] * passed[node, side.pair[i]]
+            h[side.pair_target[i]] -= values[side.pair_source[i]] * ratios[node, side.pair[i]]

@@ -1,7 +1,7 @@
 """What a node's short rows do to its states and copies: the part of its K that chains can hold.
 
 A row is short if it has at most one copy u and one state x. If it reads t u + w x + (other columns) = 0,
-and the others yield by s = W Theta W' + delta, it adds (t, w)' (t, w) / s to the stiffness of u and x.
+and s = W Theta W' + delta over those other columns, it adds (t, w)' (t, w) / s to the Hessian of u and x.
 That is exact where no other row shares those columns, as with stock that is carried from stage to stage.
 """
 
@@ -72,7 +72,7 @@ def short_rows(shape: Shape) -> ShortRows:
 
 
 @kernel
-def row_yields(out: Floats, is_state: Bools, terms: Terms) -> None:
+def row_diagonals(out: Floats, is_state: Bools, terms: Terms) -> None:
     """The s of every row."""
     W = terms.W
     for node in range(len(out)):
@@ -85,18 +85,20 @@ def row_yields(out: Floats, is_state: Bools, terms: Terms) -> None:
 
 
 @kernel
-def stiffen(yields: Floats, at: Entries, A: Matrix, s: Floats) -> None:
-    """Apply the rows that have a state alone, or a copy alone."""
-    for node in range(len(yields)):
-        values, own = A.table[A.variant[node]], yields[node]
+def add_to_hessian(inverse_hessian: Floats, at: Entries, A: Matrix, s: Floats) -> None:
+    """1 / h += a^2 / s, for the rows that have a state alone or a copy alone, with the entry a."""
+    for node in range(len(inverse_hessian)):
+        values, own = A.table[A.variant[node]], inverse_hessian[node]
         for i in range(len(at.entries)):
             value, j = values[at.entries[i]], at.places[i]
             own[j] /= 1.0 + own[j] * value * value / s[node, at.rows[i]]
 
 
 @kernel
-def carry(copies: Floats, states: Floats, slopes: Floats, rows: ShortRows, terms: Terms, s: Floats) -> None:
-    """Apply the rows that have both."""
+def add_carrying_rows(
+    copies: Floats, states: Floats, slopes: Floats, rows: ShortRows, terms: Terms, s: Floats
+) -> None:
+    """The same for the rows that have both, which give the slopes of `chains`."""
     W, T, left, right = terms.W, terms.T, rows.from_copies, rows.to_states
     for node in range(len(copies)):
         w, t, u, x = W.table[W.variant[node]], T.table[T.variant[node]], copies[node], states[node]

@@ -1,9 +1,10 @@
 """The method of Castro, Escudero and Monge, applied to the Newton system of the compact model.
 
-Each child gets a copy of the states that it touches. The blocks are then independent but for the forces
-that make the copies agree, which solve
+Each child gets a copy u of the parent's states x that it touches. The blocks are then independent but for
+the linking rows u - x = 0, whose matrix is R. With K the blocks' inverse Hessian (see `blocks`), the
+multipliers of those rows solve
 
-    S forces = -(u - x at no force),    S = R K R' = E - C' B^-1 C
+    S multipliers = -(du - dx with multipliers of zero),    S = R K R' = E - C' B^-1 C
 
 A state's direction is the mean of its own and its copies', so what PCG leaves undone is an error in the
 rows alone. The next iteration sees it as primal infeasibility.
@@ -32,12 +33,12 @@ from ooc_solver.kkt.backend import (
     Weights,
 )
 from ooc_solver.kkt.pcg.blocks import SplitBlocks
-from ooc_solver.kkt.pcg.condensed import BlockChains, Condensed
+from ooc_solver.kkt.pcg.condensed import BlockChains, CondensedBlocks
 from ooc_solver.kkt.pcg.coupled import Coupled
 from ooc_solver.kkt.pcg.gradients import Gradients
 from ooc_solver.kkt.pcg.links import Array, Links, Sides
 from ooc_solver.kkt.pcg.sharing import Sharing
-from ooc_solver.kkt.pcg.tolerance import Adaptive, Schedule
+from ooc_solver.kkt.pcg.tolerance import Adaptive, Scheduled
 from ooc_solver.kkt.pcg.tridiagonal import Tridiagonal
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime.plan import Needs
@@ -66,24 +67,24 @@ class Preconditioner(Protocol):
     def work(self) -> int:
         """Estimated nanoseconds for a solve."""
 
-    def taken(self, kind: int) -> int:
-        """How many numbers `take` notes for a node."""
+    def collected(self, kind: int) -> int:
+        """How many numbers `collect` stores for a node."""
 
     def buffer_bytes(self, kind: int) -> int: ...
 
     def prepare(self) -> None: ...
 
-    def take(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
-        """Note what is needed of some nodes, whose blocks have just been factored."""
+    def collect(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
+        """Store what is needed of some nodes, whose blocks have just been factored."""
 
     def factor(self) -> None: ...
 
-    def solve(self, gaps: Array, out: Array) -> None: ...
+    def solve(self, residuals: Array, out: Array) -> None: ...
 
 
 @dataclass(frozen=True)
 class Method:
-    """The first three are the user's options; the plan settles the last."""
+    """The first three are the user's options. The plan settles whether each node's K stays in memory."""
 
     preconditioner: str = "coupled"
     series_terms: int = 1
@@ -93,16 +94,18 @@ class Method:
 
 @dataclass(frozen=True)
 class _Product:
+    """out = K multipliers, as a pass over the stored factors."""
+
     blocks: SplitBlocks
-    forces: Sides
+    multipliers: Sides
     out: Sides
 
     @property
     def inputs(self) -> Sequence[Array]:
-        return self.forces
+        return self.multipliers
 
     def down(self, nodes: Nodes) -> None:
-        self.blocks.respond(nodes, self.forces, self.out)
+        self.blocks.multiply(nodes, self.multipliers, self.out)
 
     def up(self, nodes: Nodes) -> None:
         pass
@@ -122,9 +125,9 @@ class PcgBackend(Backend):
         self.method, self.links = method, Links(problem, shapes)
         self._classes = problem.classes
         self._blocks = SplitBlocks(shapes, method.condenses)
-        self._condensed = Condensed(self.links) if method.condenses else None
+        self._condensed = CondensedBlocks(self.links) if method.condenses else None
         self.preconditioner = self._choose_preconditioner()
-        self._tolerance = Schedule(*method.schedule) if method.schedule else Adaptive()
+        self._tolerance = Scheduled(*method.schedule) if method.schedule else Adaptive()
         self.products = self._reported = 0
         self._radius = 0.0
         self._solved: Weights = {}
@@ -180,7 +183,7 @@ class PcgBackend(Backend):
     def _exchanged(self, kind: int) -> int:
         """The most numbers that one pass reads and fills for a node: Evaluate's, or Predict's."""
         sides = self.links.copies[kind] + self.links.states[kind]
-        return 1 + 4 * sides + self.preconditioner.taken(kind) + sides**2 * self.method.condenses
+        return 1 + 4 * sides + self.preconditioner.collected(kind) + sides**2 * self.method.condenses
 
     @property
     def step_work(self) -> int:
@@ -197,12 +200,12 @@ class PcgBackend(Backend):
         self.preconditioner.prepare()
         self._sharing = Sharing(links, self._classes)
         self._gradients = Gradients(links, self.method.series_terms)
-        self._on_states, self._moved = links.on_states(), links.on_states()
+        self._on_states, self._state_dx = links.on_states(), links.on_states()
         self._slots = [links.on_sides() for _ in range(SLOTS)]
         self.residents = Residents(
             parts=[self._blocks, *links.arrays],
-            factor_inputs=[self._sharing.softest],
-            substitute_inputs=[self._gradients.forces, self._on_states, self._moved],
+            factor_inputs=[self._sharing.largest_free_theta],
+            substitute_inputs=[self._gradients.multipliers, self._on_states, self._state_dx],
         )
 
     def take_statistics(self) -> dict[str, Any]:
@@ -220,20 +223,20 @@ class PcgBackend(Backend):
         self._blocks.factor_split(nodes, terms, *thetas)
         if self._condensed:
             self._blocks.condense(nodes, nodes.rows(self._condensed.blocks))
-        self.preconditioner.take(nodes, terms, *thetas)
+        self.preconditioner.collect(nodes, terms, *thetas)
 
     def complete(self, run: RunPass, matrix: TreeMatrix, progress: Progress) -> None:
         self._solved = {}
         self._is_near = progress.gap < NEAR
         self._tolerance.advance(progress)
         if not self.preconditioner.is_exact:
-            self._sharing.restrain(progress.mu)
+            self._sharing.regularise_free_states(progress.mu)
         self.preconditioner.factor()
 
     def eliminate(self, nodes: Nodes, matrix: NodeMatrix, slot: int, rhs: Reduced) -> None:
         blocks = self._blocks
         solution = blocks.solve(nodes, matrix.terms, blocks.store(nodes, slot, rhs), blocks.new(nodes))
-        blocks.pick(nodes, solution, self._slots[slot])
+        blocks.copy_linked(nodes, solution, self._slots[slot])
 
     def solve(self, run: RunPass, weights: Weights, eliminated: Totals) -> Solved:
         gradients, solved, self._solved = self._gradients, self._solved, {}
@@ -242,32 +245,32 @@ class PcgBackend(Backend):
             solved = {}
         for slot in weights:
             if slot not in solved:
-                self.links.add_gaps(gradients.residual, -weights[slot], self._slots[slot])
+                self.links.add_residuals(gradients.residual, -weights[slot], self._slots[slot])
         gradients.run(partial(self.multiply, run), self.preconditioner.solve, self._tolerance.is_met)
         self._solved, self._radius = dict(weights), max(self._radius, gradients.radius())
-        self.links.spread(gradients.forces, self._on_states)
-        self._sharing.shifts(gradients.residual, self._moved)
+        self.links.scatter(gradients.multipliers, self._on_states)
+        self._sharing.shifts(gradients.residual, self._state_dx)
         is_inexact = self._is_near and gradients.steps > FEW_STEPS
-        return Solved(weights, 4 * gradients.largest_gap(), is_inexact)
+        return Solved(weights, 4 * gradients.largest_residual(), is_inexact)
 
-    def multiply(self, run: RunPass, forces: Array, out: Array) -> None:
-        """out = S forces"""
-        self.links.spread(forces, self._on_states)
-        given, moved = Sides(forces, self._on_states), Sides(out, self._moved)
+    def multiply(self, run: RunPass, multipliers: Array, out: Array) -> None:
+        """out = S multipliers"""
+        self.links.scatter(multipliers, self._on_states)
+        given, dx = Sides(multipliers, self._on_states), Sides(out, self._state_dx)
         self.products += 1
         if not self._condensed:
-            run(_Product(self._blocks, given, moved))
+            run(_Product(self._blocks, given, dx))
         else:
-            self._condensed.respond(given, moved)
+            self._condensed.multiply(given, dx)
             if self.products % IDLE_PASS == 0:
                 run(_Idle())
-        self.links.subtract_states(out, self._moved)
+        self.links.subtract_states(out, self._state_dx)
 
     def substitute(self, nodes: Nodes, matrix: NodeMatrix, solved: Solved, out: Reduced) -> None:
         blocks, terms = self._blocks, matrix.terms
         rhs = blocks.mix(nodes, solved.weights)
-        blocks.push(nodes, rhs, Sides(self._gradients.forces, self._on_states))
+        blocks.subtract_multipliers(nodes, rhs, Sides(self._gradients.multipliers, self._on_states))
         solution = blocks.solve(nodes, terms, rhs, rhs._replace(rows=out.rows))
         states = self.links.shapes[nodes.kind].augmented_states
-        products.add_at(solution.augmented, states, 1.0, nodes.rows(self._moved))
+        products.add_at(solution.augmented, states, 1.0, nodes.rows(self._state_dx))
         blocks.copy_solution(nodes, terms, solution, out)

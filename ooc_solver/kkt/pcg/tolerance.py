@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ooc_solver.kkt.backend import Progress
 
 ENERGY_SHARE = 1e-3  # of the complementarity
-GAP_SHARE = 0.1  # of the primal residual or the relative gap
+RESIDUAL_SHARE = 0.1  # of the primal residual or the relative gap
 
 
 class Convergence(NamedTuple):
@@ -13,7 +13,7 @@ class Convergence(NamedTuple):
 
     energy: float
     first_energy: float
-    largest_gap: float  # between a state and a copy
+    largest_residual: float  # the largest difference between a state and a copy
 
 
 class Adaptive:
@@ -21,13 +21,13 @@ class Adaptive:
 
     def advance(self, progress: Progress) -> None:
         self._energy = ENERGY_SHARE * progress.complementarity
-        self._gap = GAP_SHARE * max(progress.primal_residual, min(progress.gap, 0.1))
+        self._residual = RESIDUAL_SHARE * max(progress.primal_residual, min(progress.gap, 0.1))
 
     def is_met(self, state: Convergence) -> bool:
-        return state.energy <= self._energy and state.largest_gap <= self._gap
+        return state.energy <= self._energy and state.largest_residual <= self._residual
 
 
-class Schedule:
+class Scheduled:
     """The paper's: a relative residual, which each iteration multiplies by `factor`, down to `least`."""
 
     def __init__(self, first: float, factor: float, least: float) -> None:

@@ -19,7 +19,7 @@ class Tridiagonal:
         self.resident_bytes = Chains.resident_bytes(links, self._carried)
         self.work = (links.copy_bytes + links.state_bytes) // 2
 
-    def taken(self, kind: int) -> int:
+    def collected(self, kind: int) -> int:
         return self._links.copies[kind] + self._links.states[kind]
 
     def buffer_bytes(self, kind: int) -> int:
@@ -28,12 +28,12 @@ class Tridiagonal:
     def prepare(self) -> None:
         self._chains = Chains(self._links, self._carried)
 
-    def take(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
-        copies, states = self._chains.yields
+    def collect(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
+        copies, states = self._chains.inverse_hessian
         nodes.rows(copies)[:], nodes.rows(states)[:] = copy_theta, state_theta
 
     def factor(self) -> None:
         self._chains.factor()
 
-    def solve(self, gaps: Array, out: Array) -> None:
-        self._chains.solve(gaps, out)
+    def solve(self, residuals: Array, out: Array) -> None:
+        self._chains.solve(residuals, out)
