@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 import ooc_solver as ooc
 from models import example, shop
-from ooc_solver.studies.averages import rounded_to_bounds
+from ooc_solver.studies.averages import rounded_to_bounds, with_root_at
 from oracle import extensive_form, form_solution, node_values, reference
 from trees import random_tree
 
@@ -136,5 +136,5 @@ def test_a_mean_plan_with_capacities_of_almost_zero():
     worth = ooc.value(problem, threads=1)
     assert worth.status == "optimal" and worth.recourse == pytest.approx(1.0620305e10, rel=1e-6)  # from HiGHS
     # Mean plans that are alike to 1e-8 differ by 1e-4 in the scenarios, so HiGHS must judge this very one.
-    fixed = with_root_at(problem, np.array(list(worth.decisions.values())))
+    fixed = with_root_at(problem, np.array(list(worth.expected_value_decisions.values())))
     assert worth.expected_result == pytest.approx(reference(fixed)[1], rel=1e-6)
