@@ -81,8 +81,10 @@ def _balancing(problem: Problem, segment: Segment, y: Floats, z: Floats) -> Floa
     node_class, values = problem.classes[segment.kind], problem.vectors(segment, "W")
     ends = (node_class.W.rows.astype(np.uint32), node_class.W.columns.astype(np.uint32))
     W = products.Matrix(*ends, np.array(values.table), values.variant.astype(np.int64))
-    exact = np.zeros(z.shape)
-    products.add_to_parent(exact, np.arange(segment.size), -np.ones(segment.size), W, y)
+    own, ones, (exact, sizes) = np.arange(segment.size), np.ones(segment.size), np.zeros((2, *z.shape))
+    products.add_to_parent(exact, own, -ones, W, y)
+    products.add_to_parent(sizes, own, ones, W._replace(table=abs(W.table)), abs(y))
+    exact[abs(exact) <= certificates.LARGEST_ERROR / 10 * sizes] = 0  # the proof needs no such bound
     lower, upper = (
         table[index] for table, index in (problem.vectors(segment, end) for end in ("lower", "upper"))
     )

@@ -89,10 +89,11 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
 
     linking, plan, reason = Chooser(problem, shapes, options, planner_of).choose()
     if count := correctors.worthwhile(linking.factor_work, shapes, counts):
-        # Correctors need more vectors and more passes, which pay only while nothing streams.
+        # Their vectors are not worth a refusal, a thread, or the step from RAM to the disk.
         larger = Vectors(shapes, expectations, count)
         with suppress(BudgetError):
-            if not (roomy := planner_of(linking, larger).plan(options.memory, options.threads)).scratch_bytes:
+            roomy = planner_of(linking, larger).plan(options.memory, options.threads)
+            if roomy.workers >= plan.workers and (plan.scratch_bytes or not roomy.scratch_bytes):
                 vectors, plan = larger, replace(roomy, minimum_bytes=plan.minimum_bytes)
     return Setup(problem, classes, vectors, bordered(linking), plan, model.shared(plan.table_room), reason)
 

@@ -14,6 +14,7 @@ LAG = 1e-4  # a falling mu is progress only while the gap is at least this share
 ROUNDING = 1e-12  # a residual below this makes no more progress
 GROWTH, LARGEST_SOLUTION = 1.25, 1e15  # values that grow by this factor make progress, up to this size
 HUGE, STUCK, WINDOW = 1e6, 1e-7, 4  # of a diverging sequence: its values, its residual and its length
+RUNAWAY = 1e9  # beyond this, its values need not grow
 NEAR = 1e-6  # a model that comes this close to an optimum has one, or all but
 CLOSE = 1e-3  # and a stall this close says nothing against that
 
@@ -92,5 +93,5 @@ def _relative_duals(point: Point) -> float:
 def _diverges(history: list[tuple[float, float]]) -> bool:
     """Values are huge and still grow, and the residual on the other side does not go away."""
     values, residuals = zip(*history, strict=True)
-    is_running_off = min(values) > HUGE and values[-1] > min(10 * values[0], HUGE**2)
+    is_running_off = min(values) > HUGE and values[-1] > min(10 * values[0], RUNAWAY)
     return is_running_off and min(residuals) > STUCK and residuals[-1] > 0.1 * residuals[0]

@@ -132,10 +132,7 @@ def test_with_an_expectation_row_that_binds(added, quadratic):
 
 @pytest.fixture
 def on_disk(monkeypatch):
-    """As on a cluster, where a task that is repeated changes no record until it stores one.
-
-    This comes after the plan, which gives no correctors to a solve that streams.
-    """
+    """As on a cluster, where a task that is repeated changes no record until it stores one."""
 
     def streaming(*fields):
         made = Setup(*fields)

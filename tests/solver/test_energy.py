@@ -1,4 +1,4 @@
-"""Capacity expansion models: degenerate, with free flows, dense columns and rows that must hold very closely."""
+"""Capacity expansion models: degenerate, with free flows, dense columns and rows that must hold closely."""
 
 import runpy
 from pathlib import Path
