@@ -36,7 +36,7 @@ def iterate(newton: Newton, point: Point) -> Iterator[Iteration]:
             direction, correctors = _search_direction(newton, point)
         may_clip = not newton.system.is_inexact  # PCG's work grows fast as the point leaves the central path
         lengths = step_length.choose(direction, point, newton.is_quadratic, may_clip)
-        statistics = newton.system.advance(direction)
+        statistics = newton.system.advance(direction, lengths.primal, lengths.dual)
         point = newton.step(direction, lengths)
         yield Iteration(point, lengths, correctors, statistics, newton.system.backend.take_statistics())
 

@@ -18,7 +18,8 @@ GAP_SHARE, LARGEST_HARMLESS = 1e-3, 1e-9  # or this share of the relative gap, w
 COST_SHARE = 0.1  # as long as it could move the objectives by no more than this share of their gap
 ROUNDING = 1e-15  # refinement gets no further
 REFINEMENT_MARGIN = 0.3  # GMRES sees a sum of squares, and not the largest error
-FAILURE, LEAST_FAILURE = 5.0, 1e-13  # times the allowed error, and by itself
+NOISE = 1e-13  # an error below this is no reason to factor again, or to lower delta
+FAILURE = 5.0  # times the allowed error
 MOST_REFACTORISATIONS = 2  # at one point
 
 
@@ -125,15 +126,19 @@ class NewtonSystem:
         self._refactorisations += 1
         return True
 
-    def advance(self, solution: Measured) -> Statistics:
+    def advance(self, solution: Measured, primal_step: float, dual_step: float) -> Statistics:
         """Leave this point along a solution, and set the next point's regularisation."""
         rho, delta, _ = self.regularisation
         statistics = Statistics(rho, delta, self._replaced_pivots, self._refactorisations, self._refinements)
         self._refactorisations = self._refinements = 0
         # A rho that costs more than the gap hides a far optimum, even beside a larger residual.
         rows, columns = self._allowed()
-        allowed = Errors(rows, min(columns, max(self._error_worth_the_gap(), ROUNDING / 10)))
-        self.schedule = self.schedule.after_step(solution.accuracy.unit_errors, allowed, self._progress.mu)
+        allowed = Errors(max(rows, NOISE), min(columns, max(self._error_worth_the_gap(), ROUNDING / 10)))
+        # Only the part of the solution that is taken counts: a huge one with a tiny step would grow further.
+        dy, dx = solution.accuracy.unit_errors
+        self.schedule = self.schedule.after_step(
+            Errors(dual_step * dy, primal_step * dx), allowed, self._progress.mu
+        )
         return statistics
 
     def _error_worth_the_gap(self) -> float:
@@ -162,4 +167,4 @@ class NewtonSystem:
 
 def _fails(error: float, allowed: float, from_regularisation: float) -> bool:
     """An error that the regularisation explains would only grow with more of it."""
-    return not math.isfinite(error) or error > max(FAILURE * allowed, LEAST_FAILURE, 2 * from_regularisation)
+    return not math.isfinite(error) or error > max(FAILURE * allowed, NOISE, 2 * from_regularisation)

@@ -82,7 +82,7 @@ def test_gmres_removes_a_large_regularisation_where_plain_refinement_stagnates(m
         monkeypatch.setattr(tree.system, "_progress", point.progress._replace(**NEARLY_FEASIBLE))
         refined = tree.newton.refine(direction)
         assert np.abs(tree.step(refined).row_residual).max() < 1e-5 * np.abs(left).max()
-        assert not tree.system.rejects(refined) and tree.system.advance(refined).refinements > 1
+        assert not tree.system.rejects(refined) and tree.system.advance(refined, 1.0, 1.0).refinements > 1
 
 
 @model
@@ -110,7 +110,7 @@ def test_replaced_pivots_are_counted(linking):
     for delta in (1e-6, 1e-30):
         with whole_tree(awkward_tree(0), linking=linking, chunk_for_each_node=True) as tree:
             direction = direction_with(tree, tree.newton.start(), Regularisation(1.0, delta))
-            counts.append(tree.system.advance(direction).replaced_pivots)
+            counts.append(tree.system.advance(direction, 1.0, 1.0).replaced_pivots)
     assert counts[0] == 0 and 1 < counts[1] <= 7
 
 

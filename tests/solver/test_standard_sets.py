@@ -12,10 +12,10 @@ if not (FOLDER / "optima.csv").is_file():
     pytest.skip("the standard LPs and QPs are not beside the repository", allow_module_level=True)
 INSTANCES = {instance.name: instance for instance in standard_sets.instances(FOLDER)}
 SAMPLE = (
-    *("adlittle", "bore3d", "capri", "e226", "forplan", "sierra"),
+    *("adlittle", "bore3d", "capri", "e226", "forplan", "greenbea", "sierra"),
     *("galenet", "klein1", "qual", "woodinfe"),
     *("CVXQP3_S", "DUALC1", "GOULDQP3", "HS21", "QETAMACR", "QGROW7", "QPCBLEND", "QSIERRA", "STADAT1"),
-    *("VALUES", "YAO"),
+    *("LISWET7", "VALUES", "YAO"),
 )
 
 
