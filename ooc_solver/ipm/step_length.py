@@ -7,10 +7,9 @@ a length a by
 
     E (a - a0) / (1 - a0),
 
-and the step ends where that bound reaches the allowance. A clipped value also keeps a share of its old size,
-which shrinks to the ratio test's own as a nears a0.
- The allowance falls with the square of the gap, so
-the last steps keep to the ratio test.
+and the step ends where that bound reaches an allowance. The allowance falls with the square of the gap, so
+the last steps keep to the ratio test. A clipped value keeps a share of its old size, which shrinks to the
+ratio test's own as a nears a0.
 """
 
 from ooc_solver.ipm.barrier import StepLengths

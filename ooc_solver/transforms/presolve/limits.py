@@ -104,7 +104,7 @@ class Bounds:
         if is_tied.any():
             # Bounds that meet but for rounding become one value, which keeps within the column's own.
             least, most = self._tightest(Interval(candidates.lower - leeway, candidates.upper + leeway))
-            value = np.clip((lower + upper) / 2, least, most)
+            value = np.clip((lower + np.where(is_tied, upper, 0.0)) / 2, least, most)
             lower, upper = np.where(is_tied, value, lower), np.where(is_tied, value, upper)
             is_sound &= least <= most
         return Interval(lower, upper), is_sound
