@@ -8,7 +8,7 @@ from ooc_solver.ipm.barrier import Target
 from ooc_solver.ipm.columns import EMPTY, DirectionArrays, DirectionParts
 from ooc_solver.kkt.blockwise import add_scaled
 from ooc_solver.kkt.regularisation import Errors
-from ooc_solver.kkt.system import Accuracy
+from ooc_solver.kkt.system import SolutionErrors
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
@@ -37,9 +37,9 @@ class Direction:
         return longest_steps(self.totals["inverse_primal_step"], self.totals["inverse_dual_step"])
 
     @property
-    def accuracy(self) -> Accuracy:
+    def accuracy(self) -> SolutionErrors:
         totals = self.totals
-        return Accuracy(
+        return SolutionErrors(
             errors=Errors(totals["row_error"], totals["column_error"]),
             unit_errors=Errors(totals["relative_dy"], totals["relative_dx"]),
             scales=Errors(totals["primal_scale"], totals["dual_scale"]),

@@ -23,8 +23,8 @@ FAILURE = 5.0  # times the allowed error
 MOST_REFACTORISATIONS = 2  # at one point
 
 
-class Accuracy(NamedTuple):
-    """Of one solution."""
+class SolutionErrors(NamedTuple):
+    """What was measured of one solution of the system."""
 
     errors: Errors  # in the true system
     unit_errors: Errors  # what a rho and a delta of one would leave
@@ -33,7 +33,7 @@ class Accuracy(NamedTuple):
 
 class Measured(Protocol):
     @property
-    def accuracy(self) -> Accuracy: ...
+    def accuracy(self) -> SolutionErrors: ...
 
 
 Solution = TypeVar("Solution", bound=Measured)
