@@ -50,36 +50,36 @@ _LAZY = {
     "Result": "ooc_solver.results.result:Result",
     "StorageError": "ooc_storage:StorageError",
     "from_nodes": "ooc_solver.model.nodes:from_nodes",
-    "from_pyomo": "ooc_solver.frontends.pyomo:from_pyomo",
+    "from_pyomo": "ooc_solver.io.frontends.pyomo:from_pyomo",
     "generate_inventory": "ooc_solver.instances.inventory:inventory_problem",
     "generate_portfolio": "ooc_solver.instances.portfolio.problem:portfolio_problem",
     "generate_rm": "ooc_solver.instances.rm:rm_problem",
     "generate_snd": "ooc_solver.instances.snd:snd_problem",
-    "open_problem": "ooc_solver.store:open_problem",
+    "open_problem": "ooc_solver.io.store:open_problem",
     "open_result": "ooc_solver.results.store:open_result",
-    "read_smps": "ooc_solver.formats.smps:read_smps",
-    "read_sof": "ooc_solver.frontends.sof:read_sof",
-    "write_mps": "ooc_solver.formats.mps:write_mps",
-    "write_problem": "ooc_solver.store:write_problem",
-    "write_smps": "ooc_solver.formats.smps.writing:write_smps",
+    "read_smps": "ooc_solver.io.smps:read_smps",
+    "read_sof": "ooc_solver.io.frontends.sof:read_sof",
+    "write_mps": "ooc_solver.io.mps:write_mps",
+    "write_problem": "ooc_solver.io.store:write_problem",
+    "write_smps": "ooc_solver.io.smps.writing:write_smps",
 }
 
 if TYPE_CHECKING:
     from ooc_solver.builder.model import Model
-    from ooc_solver.formats.mps import write_mps
-    from ooc_solver.formats.smps import read_smps
-    from ooc_solver.formats.smps.writing import write_smps
-    from ooc_solver.frontends.pyomo import from_pyomo
-    from ooc_solver.frontends.sof import read_sof
     from ooc_solver.instances.inventory import inventory_problem as generate_inventory
     from ooc_solver.instances.portfolio.problem import portfolio_problem as generate_portfolio
     from ooc_solver.instances.rm import rm_problem as generate_rm
     from ooc_solver.instances.snd import snd_problem as generate_snd
+    from ooc_solver.io.frontends.pyomo import from_pyomo
+    from ooc_solver.io.frontends.sof import read_sof
+    from ooc_solver.io.mps import write_mps
+    from ooc_solver.io.smps import read_smps
+    from ooc_solver.io.smps.writing import write_smps
+    from ooc_solver.io.store import open_problem, write_problem
     from ooc_solver.model.nodes import Node, from_nodes
     from ooc_solver.model.problem import Problem
     from ooc_solver.results.result import Result
     from ooc_solver.results.store import open_result
-    from ooc_solver.store import open_problem, write_problem
     from ooc_storage import RefusedError, StorageError
 else:
 

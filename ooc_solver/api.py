@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 from ooc_solver.errors import InputError
 
 if TYPE_CHECKING:
+    from ooc_solver.io.loading import Risk, Source
     from ooc_solver.model.problem import Problem
     from ooc_solver.results.result import Result
     from ooc_solver.results.verification import Verification
     from ooc_solver.runtime.log import Log
-    from ooc_solver.sources import Risk, Source
     from ooc_solver.studies.value import Value
 
 Location = str | os.PathLike[str]
@@ -55,9 +55,9 @@ def solve(
     `Client`. `callback` is given each event as a dict, and stops the solve by returning True.
     `risk` is the path of a risk file, or a dict with its keys.
     """
-    from ooc_solver.driver import solving
-    from ooc_solver.driver.options import Options
+    from ooc_solver.options import Options
     from ooc_solver.runtime.events import EventLog
+    from ooc_solver.solver import solving
 
     options = Options.of(
         memory,
@@ -107,8 +107,8 @@ def plan(
     relax: bool = False,
 ) -> dict[str, Any]:
     """What a solve would take, with the keys of `plan --json`."""
-    from ooc_solver.driver import planning
-    from ooc_solver.driver.options import Options
+    from ooc_solver.options import Options
+    from ooc_solver.solver import planning
 
     options = Options.of(
         memory,
@@ -184,7 +184,7 @@ def value(
     verbose: bool = False,
 ) -> "Value":
     """EVPI, VSS and the optima behind them, as attributes named like the keys of `value --json`."""
-    from ooc_solver.driver.options import Options
+    from ooc_solver.options import Options
     from ooc_solver.studies import value as study
 
     limits = {"max_iterations": max_iterations, "time_limit": time_limit}
@@ -217,7 +217,7 @@ def footprint(
 
     `out` is a folder for the table and plots. It gets the finished runs even if the study is interrupted.
     """
-    from ooc_solver.driver.options import Options
+    from ooc_solver.options import Options
     from ooc_solver.sizes import parse_bytes
     from ooc_solver.studies import footprint as study
     from ooc_solver.studies.footprint_table import as_table, claim_files
@@ -267,7 +267,7 @@ def _open(result: "Result | Location") -> "Result":
 
 
 def _load(problem: "Source", normalize: bool, relax: bool, risk: Any = None) -> "Problem":
-    from ooc_solver.sources import load_problem
+    from ooc_solver.io.loading import load_problem
 
     return load_problem(problem, normalize, relax, risk)
 

@@ -11,7 +11,7 @@ from typing import Any
 from unittest import mock
 
 import ooc_solver as ooc
-from ooc_solver.driver.checkpoint import Checkpoints
+from ooc_solver.solver.checkpoint import Checkpoints
 
 MOST_SHARE = 0.05
 # Risk doubles the iterations. With fewer, the solve ends before its first checkpoint is due.

@@ -18,8 +18,8 @@ import psutil
 from distributed import Client, LocalCluster
 
 import ooc_solver as ooc
-from ooc_solver.driver.run import Run
 from ooc_solver.sizes import GIB, MIB, format_bytes
+from ooc_solver.solver.run import Run
 from processes import run
 
 BUDGET = 512 * MIB

@@ -44,9 +44,9 @@ def _bypass_page_cache() -> None:
 
 
 def _solve(store: Path, is_evicted: bool, options: dict[str, Any]) -> dict[str, Any]:
-    from ooc_solver.driver import solving
-    from ooc_solver.driver.options import Options
+    from ooc_solver.options import Options
     from ooc_solver.runtime.log import Log
+    from ooc_solver.solver import solving
 
     class Clock(Log):
         def iteration(self, record: Any) -> None:

@@ -26,10 +26,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import ooc_solver as ooc
 import oracle
 import trees
-from ooc_solver.driver import solving
-from ooc_solver.driver.options import Options
+from ooc_solver.options import Options
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
+from ooc_solver.solver import solving
 
 AGREEMENT = 100  # times the tolerance
 VERDICTS = ("optimal", "infeasible", "unbounded")

@@ -4,18 +4,17 @@ import subprocess
 import sys
 import uuid
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
-REPOSITORY = Path(__file__).resolve().parents[1]
+from paths import REPOSITORY
 
 
 def pytest_xdist_setupnodes():
     """Compile once, before the workers start."""
-    from ooc_solver.driver.warmup import compile_kernels
     from ooc_solver.runtime.log import Log
+    from ooc_solver.solver.warmup import compile_kernels
 
     for kernels in ("tree", "correctors", "pcg"):
         compile_kernels(kernels, Log())

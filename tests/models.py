@@ -2,13 +2,13 @@
 
 import runpy
 from functools import cache
-from pathlib import Path
 
 import highspy
 
 import ooc_solver as ooc
+from paths import REPOSITORY
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+EXAMPLES = REPOSITORY / "examples"
 HOSTILE = ['say "hi"', "<script>alert(1)</script>", "=1+1", "Größe é", "a,b;c", "it's $x^{$"]
 
 

@@ -119,7 +119,7 @@ class FlatSolution:
 
     def read(self, segment):
         form, nodes = self.form, slice(segment.start, segment.stop)
-        columns, rows = form.columns[segment.kind][nodes], form.rows[segment.kind][nodes]
+        columns, rows = form.columns[segment.class_index][nodes], form.rows[segment.class_index][nodes]
         return Values(
             self.x[columns], self.y[rows] / form.row_units[rows], self.z[columns] / form.column_units[columns]
         )

@@ -63,9 +63,9 @@ class Layout:
     def _positions(self, holder: int, ids: Ints) -> Ints:
         return self._carries.positions(np.full(len(ids), holder), self._numbers(ids))
 
-    def node_class(self, kind: int, count: int) -> tuple[NodeClass, dict[str, Formula]]:
+    def node_class(self, class_index: int, count: int) -> tuple[NodeClass, dict[str, Formula]]:
         """Its fields hold only what is certain, and do not yet know their number of variants."""
-        part, terms = self._parts[kind], dict(self._terms[kind])
+        part, terms = self._parts[class_index], dict(self._terms[class_index])
         columns, rows = (Names.of(part.names[noun]) for noun in ("variable", "constraint"))
         lengths = dict.fromkeys(("cost", "lower", "upper"), len(columns)) | {"constant": 1}
         lengths |= dict.fromkeys(("row_lower", "row_upper"), len(rows))
@@ -73,11 +73,11 @@ class Layout:
         constant, cost, square = (objective.select(objective.degrees == degree) for degree in range(3))
         terms["constant"] = constant._replace(at=0 * constant.at)
         terms["cost"] = cost._replace(at=positions_of(cost.factor(0)))
-        patterns, is_own = {}, parts_of(body.factor(0)) == kind
-        for name, holder, is_in in (("W", kind, is_own), ("T", part.parent, ~is_own)):
+        patterns, is_own = {}, parts_of(body.factor(0)) == class_index
+        for name, holder, is_in in (("W", class_index, is_own), ("T", part.parent, ~is_own)):
             own = body.select(is_in)
             patterns[name], terms[name] = _matrix(own, own.at, self._positions(holder, own.factor(0)))
-        i, j = (self._positions(kind, square.factor(number)) for number in (0, 1))
+        i, j = (self._positions(class_index, square.factor(number)) for number in (0, 1))
         patterns["Q"], terms["Q"] = _matrix(square.scaled(1.0 + (i == j)), np.maximum(i, j), np.minimum(i, j))
         lengths |= {name: len(pattern) for name, pattern in patterns.items()}
         fields, formulas = {}, dict[str, Formula]()
@@ -90,10 +90,12 @@ class Layout:
         made = NodeClass(
             part.name, part.parent, count, columns, rows, W, T, Q, fields, part.group, summed=Pattern(*summed)
         )
-        return add_copies(made, self._carries.sources(kind), self._carried_names(kind)), formulas
+        return add_copies(
+            made, self._carries.sources(class_index), self._carried_names(class_index)
+        ), formulas
 
-    def _carried_names(self, kind: int) -> list[str]:
-        carried = self._carries.carried[kind]
+    def _carried_names(self, class_index: int) -> list[str]:
+        carried = self._carries.carried[class_index]
         owners = self._starts.searchsorted(carried, side="right") - 1
         pairs = zip(carried.tolist(), owners.tolist(), strict=True)
         return [f"{self._names[column]} of {self._parts[owner].name}" for column, owner in pairs]

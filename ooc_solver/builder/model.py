@@ -15,11 +15,11 @@ from ooc_solver.builder.randoms import Outcomes
 from ooc_solver.builder.stage import Stage, Stages, checked_name
 from ooc_solver.builder.terms import parts_of, positions_of
 from ooc_solver.errors import InputError, ModelWarning, context
+from ooc_solver.io.store import check_before_writing, open_problem, write_problem
 from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import MOST_EXPECTATIONS, Problem
 from ooc_solver.model.tree import OPERATIONAL
 from ooc_solver.model.validation import survey
-from ooc_solver.store import check_before_writing, open_problem, write_problem
 from ooc_storage import Location
 
 MOST_CHECKED = 10**6  # nodes; the data of a larger tree is checked when it is stored or solved

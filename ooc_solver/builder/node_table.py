@@ -12,8 +12,8 @@ from ooc_solver.arrays import Floats
 from ooc_solver.builder.levels import BATCH_VALUES, Level, Spooled
 from ooc_solver.builder.randoms import PROBABILITY, Randoms
 from ooc_solver.errors import InputError, ModelWarning
-from ooc_solver.formats.numerals import MISSING
-from ooc_solver.formats.table import Rows, Table
+from ooc_solver.io.numerals import MISSING
+from ooc_solver.io.table import Rows, Table
 from ooc_solver.model.probabilities import TOLERATED
 from ooc_storage import StorageError
 
@@ -114,18 +114,18 @@ class NodeTable:
                 "conditional on its parent, and build(normalize=True) rescales them",
             )
 
-    def supplies(self, kind: int) -> bool:
-        return kind in self._placed
+    def supplies(self, class_index: int) -> bool:
+        return class_index in self._placed
 
     def level(
-        self, kind: int, parent: int, above: Level | None, randoms: Randoms, operational: bool
+        self, class_index: int, parent: int, above: Level | None, randoms: Randoms, operational: bool
     ) -> Level:
         """The children, of one sort, of the nodes in the class `parent`."""
         randoms.check_columns(self._table)
         level, places = Spooled(above, len(randoms.elements)), [self._elements[n] for n in randoms.elements]
         level.has_whole_names = True
-        self._run(f"CREATE TABLE class{kind} (position INTEGER PRIMARY KEY, name TEXT)")
-        self._placed.append(kind)
+        self._run(f"CREATE TABLE class{class_index} (position INTEGER PRIMARY KEY, name TEXT)")
+        self._placed.append(class_index)
         wanted = "line, nodes.name, probability, data"
         found = self._run(
             f"SELECT 0, {wanted} FROM nodes WHERE parent IS NULL"
@@ -136,7 +136,7 @@ class NodeTable:
         while batch := found.fetchmany(max(1, BATCH_VALUES // (32 + len(self._elements)))):
             parents, lines, names, probabilities, blobs = zip(*batch, strict=True)
             data = np.frombuffer(b"".join(blobs)).reshape(len(batch), len(self._elements))
-            self._many(f"INSERT INTO class{kind} VALUES (?, ?)", enumerate(names, level.count))
+            self._many(f"INSERT INTO class{class_index} VALUES (?, ?)", enumerate(names, level.count))
             level.add_data(randoms.completed(data[:, places], self._table, lines), names)
             level.add_nodes(parents, probabilities)
         self._left -= level.count
@@ -144,10 +144,12 @@ class NodeTable:
             self._warn_of_early_ends(parent)
         return level
 
-    def _warn_of_early_ends(self, kind: int) -> None:
+    def _warn_of_early_ends(self, class_index: int) -> None:
         """A scenario may end before the others, but more often rows were lost."""
         children = "SELECT 1 FROM nodes WHERE parent = above.name AND operational = 0"
-        childless = f"SELECT count(*), min(name) FROM class{kind} AS above WHERE NOT EXISTS ({children})"
+        childless = (
+            f"SELECT count(*), min(name) FROM class{class_index} AS above WHERE NOT EXISTS ({children})"
+        )
         count, name = self._run(childless).fetchone()
         if count:
             others = f" and {count - 1:,} more" * (count > 1)
@@ -158,8 +160,8 @@ class NodeTable:
         if not self._left:
             return
         self._run("CREATE TABLE placed (name TEXT PRIMARY KEY)")
-        for kind in self._placed:
-            self._run(f"INSERT INTO placed SELECT name FROM class{kind}")
+        for class_index in self._placed:
+            self._run(f"INSERT INTO placed SELECT name FROM class{class_index}")
         outside = "WHERE name NOT IN placed"
         just_outside = f"{outside} AND parent IN placed"
         for line, name, operational in self._first("line, name, operational", just_outside):

@@ -30,72 +30,72 @@ class BuiltProblem(Problem):
         classes = [self._settled(k, *layout.node_class(k, level.count)) for k, level in enumerate(levels)]
         super().__init__(name, classes, maximize)
 
-    def _settled(self, kind: int, node_class: NodeClass, formulas: dict[str, Formula]) -> NodeClass:
+    def _settled(self, class_index: int, node_class: NodeClass, formulas: dict[str, Formula]) -> NodeClass:
         fields = dict(node_class.fields)
         for name, formula in formulas.items():
             sources = [self._levels[part] for part in formula.parts if self._levels[part].varies]
             listed = sources[0].outcomes if len(sources) == 1 else None
-            self._formulas[kind, name] = formula, None if listed is None else sources[0]
-            base = fields[name].expand(self.table(kind, name, _FIRST))[0]
+            self._formulas[class_index, name] = formula, None if listed is None else sources[0]
+            base = fields[name].expand(self.table(class_index, name, _FIRST))[0]
             variants = node_class.count if listed is None else len(listed)
             fields[name] = Field(base, fields[name].varying, variants) if sources else Field(base)
         return replace(node_class, fields=fields)
 
     def parents(self, segment: Segment) -> Ints:
-        return self._levels[segment.kind].parents(segment)
+        return self._levels[segment.class_index].parents(segment)
 
     def probabilities(self, segment: Segment) -> Floats:
-        return self._levels[segment.kind].probabilities(segment)
+        return self._levels[segment.class_index].probabilities(segment)
 
-    def first_child(self, kind: int, parent: int) -> int:
-        return self._levels[kind].first_child(parent)
+    def first_child(self, class_index: int, parent: int) -> int:
+        return self._levels[class_index].first_child(parent)
 
     def variants(self, segment: Segment, field: str) -> Ints:
-        level, (_, source) = self._levels[segment.kind], self._formulas[segment.kind, field]
+        level, (_, source) = self._levels[segment.class_index], self._formulas[segment.class_index, field]
         if source is level:
             return level.draws(segment)
         nodes = np.arange(segment.start, segment.stop, dtype=np.int64)
         return nodes if source is None else at_nodes(source.draws, 0, level.ancestors(nodes, source))
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
-        formula, source = self._formulas[kind, field]
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        formula, source = self._formulas[class_index, field]
         width = len(formula.products) + sum(self._levels[part].width for part in formula.parts)
         table, step = np.empty((len(rows), len(formula.start))), max(1, BATCH_VALUES // width)
         for start in range(0, len(rows), step):
-            table[start : start + step] = self._rows(kind, formula, source, rows[start : start + step])
+            table[start : start + step] = self._rows(class_index, formula, source, rows[start : start + step])
         return table
 
-    def _rows(self, kind: int, formula: Formula, source: Level | None, rows: Ints) -> Floats:
+    def _rows(self, class_index: int, formula: Formula, source: Level | None, rows: Ints) -> Floats:
         def values(part: int) -> Floats:
             level = self._levels[part]
             if level is source and level.outcomes is not None:
                 return level.outcomes[rows]
-            return level.values(self._levels[kind].ancestors(rows, level) if level.varies else _FIRST)
+            return level.values(self._levels[class_index].ancestors(rows, level) if level.varies else _FIRST)
 
         return formula.evaluate(len(rows), values)
 
     def labels(self, segment: Segment) -> list[str] | None:
         if not self._is_labelled:
             return None
-        return self._labels(segment.kind, np.arange(segment.start, segment.stop))
+        return self._labels(segment.class_index, np.arange(segment.start, segment.stop))
 
-    def _labels(self, kind: int, nodes: Ints) -> list[str]:
+    def _labels(self, class_index: int, nodes: Ints) -> list[str]:
         """The names along each path, back to one that stands by itself."""
         steps: list[list[str]] = []
-        while kind or self._levels[0].has_whole_names or not steps:
-            level, name = self._levels[kind], self.classes[kind].name
+        while class_index or self._levels[0].has_whole_names or not steps:
+            level, name = self._levels[class_index], self.classes[class_index].name
             if level.has_names:
                 steps.append(at_nodes(level.names, 0, nodes).tolist())
-            elif not kind:
+            elif not class_index:
                 steps.append(["root"] * len(nodes))
             elif level.above is not None and level.count == level.above.count and not level.varies:
                 steps.append([name] * len(nodes))
             else:
                 numbers = nodes if level.outcomes is None else at_nodes(level.draws, 0, nodes)
                 steps.append([f"{name} {number + 1}" for number in numbers.tolist()])
-            if level.has_whole_names or not kind:
+            if level.has_whole_names or not class_index:
                 break
-            kind, nodes = self.classes[kind].parent, at_nodes(level.parents, 0, nodes)
+            class_index, nodes = self.classes[class_index].parent, at_nodes(level.parents, 0, nodes)
         return ["/".join(path) for path in zip(*reversed(steps), strict=True)]
 
     @property

@@ -10,7 +10,7 @@ from ooc_solver.arrays import Floats
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder.axes import Axes
 from ooc_solver.errors import InputError, context
-from ooc_solver.formats.table import Table, is_table
+from ooc_solver.io.table import Table, is_table
 from ooc_solver.model.naming import suggestion
 
 PROBABILITY = ("probability", "prob", "conditional probability")  # a table's names for it

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ooc_solver.driver.options import (
+from ooc_solver.options import (
     DEFAULT_MEMORY_SHARE,
     LINKINGS,
     METHODS,

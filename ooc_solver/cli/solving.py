@@ -12,7 +12,7 @@ import click
 import ooc_solver as ooc
 from ooc_solver.cli import flags, output
 from ooc_solver.cli.output import Exit
-from ooc_solver.driver.options import Options
+from ooc_solver.options import Options
 from ooc_solver.sizes import format_bytes
 
 SMALL_ROOT = 200  # columns; the summary shows no values of a larger root
@@ -29,7 +29,7 @@ Rows = Iterator[tuple[str, str]]
 @flags.as_json
 def plan(problem: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Tell the memory and disk that a solve would take."""
-    from ooc_solver.driver.planning import describe
+    from ooc_solver.solver.planning import describe
 
     summary = ooc.plan(problem, **options)
     if as_json:
@@ -73,10 +73,10 @@ def solve(
     """Solve a problem within a memory budget."""
     options = Options.of(**given)  # first, so that a wrong option is refused at once
     with _without_collecting():
-        from ooc_solver.driver import solving
+        from ooc_solver.io.loading import load_problem
         from ooc_solver.runtime.events import EventLog
         from ooc_solver.runtime.log import ConsoleLog
-        from ooc_solver.sources import load_problem
+        from ooc_solver.solver import solving
 
     log, loaded = EventLog(ConsoleLog(), events), load_problem(problem, normalize, relax, risk)
     warnings.filterwarnings("ignore", "the absolute gap", ooc.ModelWarning)  # the log has it already

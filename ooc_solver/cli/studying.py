@@ -8,7 +8,7 @@ import click
 import ooc_solver as ooc
 from ooc_solver.cli import flags, output
 from ooc_solver.cli.output import Exit
-from ooc_solver.driver.options import Options
+from ooc_solver.options import Options
 
 FIGURES = {
     "recourse": "Recourse problem (RP)",

@@ -39,11 +39,11 @@ class Data:
 
     def scaled(self, segment: Segment, name: str) -> Vectors:
         table, variant = self.problem.vectors(segment, name)
-        node_class = self.problem.classes[segment.kind]
-        rows, columns = self.scaling.rows[segment.kind], self.scaling.columns[segment.kind]
+        node_class = self.problem.classes[segment.class_index]
+        rows, columns = self.scaling.rows[segment.class_index], self.scaling.columns[segment.class_index]
         if name == "W":
             table = table * (rows[node_class.W.rows] * columns[node_class.W.columns])
-            table = table[:, self.patterns[segment.kind].order]
+            table = table[:, self.patterns[segment.class_index].order]
         elif name == "T":
             above = self.scaling.columns[node_class.parent]
             table = table * (rows[node_class.T.rows] * above[node_class.T.columns])
@@ -59,15 +59,20 @@ class Siblings:
 
     def __init__(self, data: Data, nodes: Nodes) -> None:
         self._data, self._segment, self._fields = data, nodes.segment, dict[str, Vectors]()
-        self.room, self.patterns = data.layout.rooms[nodes.kind], data.patterns[nodes.kind]
-        self._T = data.problem.classes[nodes.kind].T
+        self.room, self.patterns = data.layout.rooms[nodes.class_index], data.patterns[nodes.class_index]
+        self._T = data.problem.classes[nodes.class_index].T
         probability = data.problem.probabilities(nodes.segment)
-        mass, priced = nodes.from_parents("path")[nodes.parent].T if nodes.kind else (1.0, 1.0)
-        self.unit = dual_units(probability)
-        self.mass, self.priced = mass * self.unit, np.where(probability > 0, priced, 0.0)
+        path_probability, has_cost = (
+            nodes.from_parents("path")[nodes.parent].T if nodes.class_index else (1.0, 1.0)
+        )
+        self.branch_probability = dual_units(probability)
+        self.path_probability, self.has_cost = (
+            path_probability * self.branch_probability,
+            np.where(probability > 0, has_cost, 0.0),
+        )
 
     def send_path(self, nodes: Nodes) -> None:
-        nodes.to_children("path", np.column_stack([self.mass, self.priced]))
+        nodes.to_children("path", np.column_stack([self.path_probability, self.has_cost]))
 
     @cached_property
     def group(self) -> Ints:
@@ -75,7 +80,9 @@ class Siblings:
         problem, segment, share = self._data.problem, self._segment, self.room.share
         parents = problem.parents(segment)
         rank = np.arange(segment.size) - parents.searchsorted(parents)
-        rank[parents == parents[0]] += segment.start - problem.first_child(segment.kind, int(parents[0]))
+        rank[parents == parents[0]] += segment.start - problem.first_child(
+            segment.class_index, int(parents[0])
+        )
         return share.start + rank % (share.stop - share.start)
 
     def field(self, name: str, node: int) -> Floats:
@@ -85,7 +92,7 @@ class Siblings:
         return table[variant[node]]
 
     def cost(self, node: int) -> Floats:
-        return self.priced[node] * self.field("cost", node)
+        return self.has_cost[node] * self.field("cost", node)
 
     def inflow(self, node: int, seen: Floats) -> Floats:
         """T x of the parent."""

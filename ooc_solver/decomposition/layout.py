@@ -81,8 +81,8 @@ class Layout:
         classes = problem.classes
         seen = [np.unique(node_class.T.columns) for node_class in classes]
         shares = {0: slice(0, 0)}
-        for kind, node_class in enumerate(classes):
-            below, states, groups = problem.child_classes[kind], problem.states[kind], 0
+        for class_index, node_class in enumerate(classes):
+            below, states, groups = problem.child_classes[class_index], problem.states[class_index], 0
             for child in below:
                 shares[child] = slice(groups, groups := groups + min(most_groups, _widest(problem, child)))
             supports = np.full(
@@ -92,10 +92,10 @@ class Layout:
                 supports[shares[child], : len(seen[child])] = seen[child]
             # At a vertex at most states + groups cuts bind, and as many again may carry a ray.
             slots = (ROUNDS * groups + 3 * len(states) + 16) * (groups > 0)
-            depth = self.rooms[node_class.parent].depth + 1 if kind else 0
-            sees = problem.states[node_class.parent].searchsorted(seen[kind])
+            depth = self.rooms[node_class.parent].depth + 1 if class_index else 0
+            sees = problem.states[node_class.parent].searchsorted(seen[class_index])
             sizes = len(node_class.columns), len(node_class.rows)
-            self.rooms.append(Room(depth, *sizes, sees, shares[kind], states, supports, slots))
+            self.rooms.append(Room(depth, *sizes, sees, shares[class_index], states, supports, slots))
         self.depth = max(room.depth for room, c in zip(self.rooms, classes, strict=True) if c.count)
         self.memory = Vector("memory", [_memory(room) for room in self.rooms])
         self.bases = Vector(
@@ -117,10 +117,10 @@ class Layout:
         vectors = [self.bases, *self.points, self.memory, self.duals]
         planned = Vector("prices", [(PLANNED_PASSES * length,) for length in prices.node_lengths])
         buffers = [
-            sum(vector.node_bytes(kind) for vector in (*vectors, prices))
+            sum(vector.node_bytes(class_index) for vector in (*vectors, prices))
             + 32 * sum(len(field.base) for field in node_class.fields.values() if field.varies)
-            + 64 * len(rooms[kind].sees)
-            for kind, node_class in enumerate(classes)
+            + 64 * len(rooms[class_index].sees)
+            for class_index, node_class in enumerate(classes)
         ]
         entries = [len(c.W) + room.slots * (room.width + 1) for c, room in zip(classes, rooms, strict=True)]
         lines = [room.columns + room.groups + room.rows + room.slots for room in rooms]
@@ -144,10 +144,10 @@ def _memory(room: Room) -> tuple[int, ...]:
     return (*own, *[room.slots] * 4, room.slots * room.width)
 
 
-def _widest(problem: Problem, kind: int) -> int:
+def _widest(problem: Problem, class_index: int) -> int:
     """The most children that one parent has in a class."""
     widest, parent, run = 0, -1, 0
-    for segment in problem.whole(kind).pieces(WINDOW):
+    for segment in problem.whole(class_index).pieces(WINDOW):
         parents, counts = np.unique(problem.parents(segment), return_counts=True)
         counts[0] += run * (parents[0] == parent)
         widest, parent, run = max(widest, int(counts.max())), parents[-1], counts[-1]

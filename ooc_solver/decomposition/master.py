@@ -42,10 +42,10 @@ class Master:
 
     def _program(self, slots: Ints) -> tuple[Program, np.ndarray, Floats]:
         siblings, node, room, memory = self._siblings, self._node, self._room, self.memory
-        group, kind = np.divmod(memory.owner[slots].astype(int) - 1, 2)
-        has_cut = np.bincount(group[kind == OPTIMALITY], minlength=room.groups) > 0
+        group, cut_type = np.divmod(memory.owner[slots].astype(int) - 1, 2)
+        has_cut = np.bincount(group[cut_type == OPTIMALITY], minlength=room.groups) > 0
         far, inflow = np.where(has_cut, np.inf, 0.0), siblings.inflow(node, memory.seen)
-        values = np.column_stack([-self._slopes[slots], kind == OPTIMALITY])
+        values = np.column_stack([-self._slopes[slots], cut_type == OPTIMALITY])
         columns, is_kept = np.column_stack([room.supports[group], room.columns + group]), values != 0
         lower, upper, row_lower, row_upper = (
             siblings.field(name, node) for name in ("lower", "upper", "row_lower", "row_upper")

@@ -28,11 +28,11 @@ class Reset:
         for array in (*nodes.write(layout.memory), *nodes.write(layout.bases)):
             array.fill(0)
         Memory(*nodes.read(layout.memory)).members[:] = nodes.from_children("members", siblings.room.groups)
-        if nodes.kind:
-            above = layout.rooms[layout.problem.classes[nodes.kind].parent]
+        if nodes.class_index:
+            above = layout.rooms[layout.problem.classes[nodes.class_index].parent]
             np.add.at(nodes.to_parents("members", above.groups), (nodes.parent, siblings.group), 1)
         table, variant = self.data.scaled(nodes.segment, "constant")
-        nodes.totals.add(constant=float(siblings.mass * siblings.priced @ table[variant, 0]))
+        nodes.totals.add(constant=float(siblings.path_probability * siblings.has_cost @ table[variant, 0]))
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Cutting:
             nodes.update(layout.bases),
         )
         outcome, is_reached = memory.outcome[:, 0], self._is_reached(nodes)
-        seen = nodes.from_parents("x")[:, room.sees][nodes.parent] if nodes.kind else memory.seen
+        seen = nodes.from_parents("x")[:, room.sees][nodes.parent] if nodes.class_index else memory.seen
         is_stale = (seen != memory.seen).any(axis=1) | (outcome == Outcome.UNSOLVED)
         is_stale |= (outcome == Outcome.BOXED) & (room.depth >= self.top)
         chosen, sibling = np.flatnonzero(is_reached & is_stale), None
@@ -84,12 +84,12 @@ class Cutting:
             nodes.write(self.point)[0][:] = memory.x
             table, variant = self.data.scaled(nodes.segment, "cost")
             costs = np.einsum("ij,ij->i", table[variant], memory.x) if len(table) > 1 else memory.x @ table[0]
-            nodes.totals.add(cost=float(siblings.mass * siblings.priced @ costs))
+            nodes.totals.add(cost=float(siblings.path_probability * siblings.has_cost @ costs))
 
     def _is_reached(self, nodes: Nodes) -> np.ndarray:
-        if not nodes.kind:
+        if not nodes.class_index:
             return np.ones(1, bool)
-        is_within = self.data.layout.rooms[nodes.kind].depth <= self.bottom
+        is_within = self.data.layout.rooms[nodes.class_index].depth <= self.bottom
         return (nodes.from_parents("feasible")[nodes.parent, 0] > 0) & is_within
 
     def up(self, nodes: Nodes) -> None:
@@ -113,7 +113,7 @@ class Cutting:
         prices.outcome[:, 0] = np.where(is_active, outcome, Outcome.UNSOLVED)
         prices.duals[:], prices.weights[:] = memory.duals, memory.weights
         nodes.totals.add(boxed=int(np.count_nonzero(prices.outcome == Outcome.BOXED)))
-        if not nodes.kind:
+        if not nodes.class_index:
             nodes.totals.add(root=prices.outcome[0, 0], bound=memory.bound[0, 0])
         elif room.depth > self.top:
             self._offer(nodes, memory, prices)
@@ -122,13 +122,15 @@ class Cutting:
     def _offer(self, nodes: Nodes, memory: Memory, prices: Prices) -> None:
         """A group's cut is the expectation of its members' points, or the sum of their rays."""
         layout, siblings, outcome = self.data.layout, self.data.of(nodes), prices.outcome[:, 0]
-        above, seen = layout.rooms[layout.problem.classes[nodes.kind].parent], len(siblings.room.sees)
+        above, seen = layout.rooms[layout.problem.classes[nodes.class_index].parent], len(siblings.room.sees)
         offers = nodes.to_parents("cuts", above.message)
         offers = offers.reshape(len(offers), above.groups, 2, above.width + 2)
         for node in np.flatnonzero(np.isin(outcome, (Outcome.BOUNDED, Outcome.INFEASIBLE))).tolist():
-            kind, weight = (
-                (OPTIMALITY, siblings.unit[node]) if outcome[node] == Outcome.BOUNDED else (FEASIBILITY, 1)
+            cut_type, weight = (
+                (OPTIMALITY, siblings.branch_probability[node])
+                if outcome[node] == Outcome.BOUNDED
+                else (FEASIBILITY, 1)
             )
-            offer = offers[nodes.parent[node], siblings.group[node], kind]
+            offer = offers[nodes.parent[node], siblings.group[node], cut_type]
             offer[:seen] += weight * siblings.slope(node, memory.duals[node])
             offer[-2:] += weight * memory.bound[node, 0], 1

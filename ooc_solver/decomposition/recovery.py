@@ -32,12 +32,12 @@ class Replay:
         if self.is_last:
             duals[:], reduced_costs[:], owed[:] = 0, 0, 0
         prices, weight = Prices(*nodes.read(self.prices)), np.array([float(self.is_last)])
-        if nodes.kind:
+        if nodes.class_index:
             given, outcome = nodes.from_parents("weights"), prices.outcome[:, 0]
             point, ray = (
-                given[nodes.parent, 2 * siblings.group + kind] for kind in (OPTIMALITY, FEASIBILITY)
+                given[nodes.parent, 2 * siblings.group + cut_type] for cut_type in (OPTIMALITY, FEASIBILITY)
             )
-            weight = point * (outcome == Outcome.BOUNDED) + ray / siblings.unit * (
+            weight = point * (outcome == Outcome.BOUNDED) + ray / siblings.branch_probability * (
                 outcome == Outcome.INFEASIBLE
             )
         duals += weight[:, None] * prices.duals
@@ -70,10 +70,12 @@ class Pricing:
             reduced_costs[node] = siblings.cost(node) - siblings.charges(node, duals[node])
         reduced_costs[:, room.states] += nodes.from_children("slopes", len(room.states))
         if len(room.sees):
-            states = layout.problem.states[layout.problem.classes[nodes.kind].parent]
+            states = layout.problem.states[layout.problem.classes[nodes.class_index].parent]
             slopes = nodes.to_parents("slopes", len(states))
             for node, parent in enumerate(nodes.parent.tolist()):
-                slopes[parent, room.sees] += siblings.unit[node] * siblings.slope(node, duals[node])
+                slopes[parent, room.sees] += siblings.branch_probability[node] * siblings.slope(
+                    node, duals[node]
+                )
         nodes.forget()
 
 
@@ -87,7 +89,7 @@ class Recovered:
 
     def read(self, segment: Segment) -> Values:
         scaling, objective = self.data.scaling, self.data.objective_scale
-        rows, columns = scaling.rows[segment.kind], scaling.columns[segment.kind]
+        rows, columns = scaling.rows[segment.class_index], scaling.columns[segment.class_index]
         (x,) = self.point.arrays(segment)
         y, z = self.duals.arrays(segment)[:2] if self.duals else (np.zeros((len(x), len(rows))), 0 * x)
         return Values(x * columns, y * (objective * rows), z * (objective / columns))

@@ -89,9 +89,9 @@ class _Inventory(RegularTree):
         rows = indexed_names(demand=(items,), hours=(hours,), space=(spaces,))
         return NodeClass("", -1, 1, columns, rows, W, T, NO_ENTRIES, fields)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         """Every field that varies is the demand."""
-        draws = Draws(self._seed, int(kind))
+        draws = Draws(self._seed, int(class_index))
         # Without a factor common to all items, their sum would hardly differ between nodes.
-        market = draws.uniform("market", 0.85, 1.15, 1, rows) * _SEASONS[kind % 2]
+        market = draws.uniform("market", 0.85, 1.15, 1, rows) * _SEASONS[class_index % 2]
         return draws.uniform("demand", 0.5, 1.5, len(self._mean), rows) * self._mean * market

@@ -30,30 +30,30 @@ class RegularTree(Problem):
         self._siblings = [1] + [below.count // classes[below.parent].count for below in classes[1:]]
 
     @abstractmethod
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         """As in `Problem`, but already used while `classes` is being made."""
 
-    def _settled(self, kind: int, node_class: NodeClass) -> NodeClass:
+    def _settled(self, class_index: int, node_class: NodeClass) -> NodeClass:
         """A field with one variant does not vary."""
         fields = dict(node_class.fields)
         for name, field in fields.items():
             if field.varies and field.variants == 1:
-                fields[name] = Field(field.expand(self.table(kind, name, np.zeros(1, np.int64)))[0])
+                fields[name] = Field(field.expand(self.table(class_index, name, np.zeros(1, np.int64)))[0])
         return replace(node_class, fields=fields)
 
     def parents(self, segment: Segment) -> Ints:
-        return np.arange(segment.start, segment.stop, dtype=np.int64) // self._siblings[segment.kind]
+        return np.arange(segment.start, segment.stop, dtype=np.int64) // self._siblings[segment.class_index]
 
     def probabilities(self, segment: Segment) -> Floats:
-        return np.full(segment.size, 1 / self._siblings[segment.kind])
+        return np.full(segment.size, 1 / self._siblings[segment.class_index])
 
     def variants(self, segment: Segment, field: str) -> Ints:
         nodes = np.arange(segment.start, segment.stop, dtype=np.int64)
-        variants = self.classes[segment.kind].fields[field].variants
+        variants = self.classes[segment.class_index].fields[field].variants
         return nodes % variants if variants < segment.stop else nodes
 
-    def first_child(self, kind: int, parent: int) -> int:
-        return int(parent) * self._siblings[kind]
+    def first_child(self, class_index: int, parent: int) -> int:
+        return int(parent) * self._siblings[class_index]
 
 
 def whole(name: str, value: int, least: int = 1, most: int = MOST_ENTRIES) -> int:

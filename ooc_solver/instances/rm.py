@@ -107,12 +107,12 @@ class _Revenue(RegularTree):
             shared, rows=indexed_names(tally=(products,), capacity=(resources,)), W=W, fields=fields
         )
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         # log level = (the parent's log level) / 2 + a shock, and 0 at the root.
         log_level = np.zeros((len(rows), self._products))
-        for age in range(min(kind, _MEMORY)):
+        for age in range(min(class_index, _MEMORY)):
             ancestors, index = np.unique(rows, return_inverse=True)
-            shocks = Draws(self._seed, int(kind) - age).normal(
+            shocks = Draws(self._seed, int(class_index) - age).normal(
                 "level", -0.045, 0.3, self._products, ancestors
             )
             log_level += (0.5**age * shocks)[index]

@@ -168,8 +168,8 @@ class _SupplyNetwork(RegularTree):
     def _maintenance(self, stage: int) -> Floats:
         return Draws(self._seed, stage).vector("maintenance", 1, 3, self._plants)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
-        stage, is_operational = divmod(int(kind), 2)
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        stage, is_operational = divmod(int(class_index), 2)
         return (self._operational_table if is_operational else self._strategic_table)(stage, field, rows)
 
     def _strategic_table(self, stage: int, field: str, rows: Ints) -> Floats:

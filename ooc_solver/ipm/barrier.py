@@ -14,9 +14,9 @@ What is derived from the point lies in the lanes of one small array, `work`, whi
 from typing import NamedTuple
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks.runs import TILE
 from ooc_solver.ipm.multipliers import packed, unpacked
 from ooc_solver.jit import inlined, larger, vector_inlined
+from ooc_solver.linalg.runs import TILE
 from ooc_solver.transforms.standard import FAR
 
 ROUNDING = 4e-16  # a slack never falls below this share of its bound, where it would cancel to zero

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import barrier, tiles
 from ooc_solver.ipm.barrier import AFFINE, DX, THETA, TL, TU, R, StepLengths, Target
 from ooc_solver.ipm.tiles import Columns, Equations
 from ooc_solver.jit import inlined, kernel, larger, signed, vector_kernel
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.model.problem import Vectors
 
 EMPTY: Floats = np.zeros((1, 0))
@@ -98,11 +98,16 @@ def measure_rows(out: Floats, rhs: Vectors, y: Floats, rp: Floats) -> None:
 
 @kernel
 def predict(
-    out: Floats, second_order: Reduced, centring: Reduced, equations: Equations, mass: Floats, affine: Reduced
+    out: Floats,
+    second_order: Reduced,
+    centring: Reduced,
+    equations: Equations,
+    path_probability: Floats,
+    affine: Reduced,
 ) -> None:
     """Gather `barrier.measure_affine` over the nodes, and add the corrector's two right-hand sides."""
     work = equations.work
-    for node in range(len(mass)):
+    for node in range(len(path_probability)):
         for tile in tiles.numbers(equations.columns.x):
             own = tiles.linearise(equations, node, tile)
             count = len(own.x)
@@ -111,7 +116,7 @@ def predict(
             for i in range(2):
                 out[i] = larger(out[i], found[i])
             for i in range(2, 5):
-                out[i] += mass[node] * found[i]
+                out[i] += path_probability[node] * found[i]
             barrier.corrector_parts(work, count, equations.columns.weight[node])
             tiles.reduce(second_order, equations, node, tile, count, signed(R))
             tiles.reduce(centring, equations, node, tile, count, signed(DX))

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import barrier, columns, tiles
 from ooc_solver.ipm.barrier import DX, IL, IU, TL, TU, ZL, ZU, R, Tile
 from ooc_solver.ipm.columns import DirectionArrays
 from ooc_solver.ipm.state import Linearisation, column_work
 from ooc_solver.ipm.tiles import Equations
 from ooc_solver.jit import inlined, kernel, larger, signed, vector_inlined
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
 

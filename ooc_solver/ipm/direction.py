@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm.barrier import Target
 from ooc_solver.ipm.columns import EMPTY, DirectionArrays, DirectionParts
 from ooc_solver.kkt.blockwise import add_scaled
 from ooc_solver.kkt.regularisation import Errors
 from ooc_solver.kkt.system import SolutionErrors
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector

@@ -12,14 +12,14 @@ from typing import Protocol
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks import products
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import columns
 from ooc_solver.ipm.barrier import StepLengths
 from ooc_solver.ipm.direction import Direction
 from ooc_solver.ipm.state import Linearisation, Local
 from ooc_solver.kkt import residual
 from ooc_solver.kkt.backend import Solved
+from ooc_solver.linalg import products
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.visit import Nodes, Resident
 from ooc_solver.runtime.workspace import Vector
 
@@ -97,12 +97,12 @@ class Evaluate(Factor):
         products.add_at(coupling, shape.augmented_states, 1.0, nodes.from_children("y", len(shape.states)))
         if len(shape.couplings):
             augmented = iterate.x.take(shape.augmented, 1, nodes.temporary(coupling.shape), "clip")
-            products.add_couplings(coupling, -1.0, data.priced, data.Q, shape.couplings, augmented)
+            products.add_couplings(coupling, -1.0, data.has_cost, data.Q, shape.couplings, augmented)
         if here.expectations.count:
             here.expectations.add_transposed(nodes, data, coupling, 1.0, iterate.y)
             here.expectations.subtract_levels(nodes, data, iterate.rp, iterate.x[:, shape.summed])
         parents = nodes.to_parents("y", nodes.from_parents("x").shape[1])
-        products.add_to_parent(parents, nodes.parent, data.unit, data.T, iterate.y)
+        products.add_to_parent(parents, nodes.parent, data.branch_probability, data.T, iterate.y)
         super().up(nodes)
 
 
@@ -110,19 +110,19 @@ def _add_measures(nodes: Nodes, here: Local, measures: Floats) -> None:
     data, iterate = here.data, here.iterate
     linear, bounds, complementarity, barriers, dual_residual, largest_x, largest_cost = measures[:7]
     limits, primal_residual, largest_y = measures[7:]
-    probability = data.mass * data.priced
-    quadratic = products.quadratic_form(data.mass, data.priced, data.Q, iterate.x)
+    probability = data.path_probability * data.has_cost
+    quadratic = products.quadratic_form(data.path_probability, data.has_cost, data.Q, iterate.x)
     nodes.totals.add(
         objective=probability @ linear + quadratic,
-        dual_objective=data.mass @ (bounds + limits) - quadratic,
+        dual_objective=data.path_probability @ (bounds + limits) - quadratic,
         constant=probability @ data.constant.table[data.constant.variant, 0],
-        complementarity=data.mass @ complementarity,
-        barriers=data.mass @ (data.weight * barriers),
+        complementarity=data.path_probability @ complementarity,
+        barriers=data.path_probability @ (data.weight * barriers),
     )
     nodes.totals.raise_to(
         primal_residual=(primal_residual / (1 + largest_x)).max(),
         dual_residual=(dual_residual / (1 + np.maximum(largest_cost, largest_y))).max(),
-        node_complementarity=(complementarity * data.priced / (1 + largest_y)).max(),
+        node_complementarity=(complementarity * data.has_cost / (1 + largest_y)).max(),
         largest_x=largest_x.max(),
         largest_y=(largest_y / data.weight).max(),
         largest_cost=largest_cost.max(),
@@ -152,7 +152,7 @@ class Predict(Substitute):
     def up(self, nodes: Nodes) -> None:
         here, affine, found = self.system.at(nodes), Reduced(*nodes.read(self.out)), np.zeros(5)
         second_order, centring = here.zeros(), here.zeros()
-        columns.predict(found, second_order, centring, here.equations, here.data.mass, affine)
+        columns.predict(found, second_order, centring, here.equations, here.data.path_probability, affine)
         primal, dual, ds_z, s_dz, ds_dz = found.tolist()
         nodes.totals.raise_to(inverse_primal_step=primal, inverse_dual_step=dual)
         nodes.totals.add(ds_z=ds_z, s_dz=s_dz, ds_dz=ds_dz)

@@ -18,4 +18,4 @@ class IterateSolution:
 
     def read(self, segment: Segment) -> Values:
         iterate = self._reader.read(segment)
-        return self._form.unscaled(segment.kind, iterate.x, iterate.y, iterate.z)
+        return self._form.unscaled(segment.class_index, iterate.x, iterate.y, iterate.z)

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks import products
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import barrier, columns, tiles
 from ooc_solver.ipm.barrier import AFFINE, DX, THETA, R
 from ooc_solver.ipm.multipliers import packed
@@ -21,6 +19,8 @@ from ooc_solver.ipm.state import Linearisation, Local
 from ooc_solver.ipm.tiles import Columns, Equations
 from ooc_solver.jit import inlined, kernel, signed
 from ooc_solver.kkt.regularisation import Regularisation
+from ooc_solver.linalg import products
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.model.problem import Vectors
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.visit import Nodes
@@ -109,8 +109,8 @@ class Estimates:
             primal_violation=primal_violation.max(),
             dual_violation=(dual_violation / data.weight).max(),
         )
-        weight = data.mass * data.weight
-        nodes.totals.add(count=weight @ count, sum_x=weight @ sum_x, sum_z=data.mass @ sum_z)
+        weight = data.path_probability * data.weight
+        nodes.totals.add(count=weight @ count, sum_x=weight @ sum_x, sum_z=data.path_probability @ sum_z)
 
     def up(self, nodes: Nodes) -> None:
         pass
@@ -130,18 +130,21 @@ class Shift:
             _shift_for(totals["dual_violation"], totals["sum_z"], totals["count"]),
         )
         new.iterate.y[:] = self.estimates.fill(nodes, new.iterate.x, new.iterate.z)
-        _shift(new.columns, new.data.cost, new.data.priced, shifts)
+        _shift(new.columns, new.data.cost, new.data.has_cost, shifts)
         self._relax_cost_rows(nodes, new, gap=shifts.primal * shifts.dual * totals["count"])
 
     def _relax_cost_rows(self, nodes: Nodes, new: Local, gap: float) -> None:
         """A limit on the cost that is met while the gap is still large holds the point on its face as mu
         falls. So its slack starts at a few gaps, and its residual then falls along with the gap."""
         form, x, z = self.estimates.system.data.form, new.iterate.x, new.iterate.z
-        node_class, slack_rows = form.problem.classes[nodes.kind], form.classes[nodes.kind].slack_rows
+        node_class, slack_rows = (
+            form.problem.classes[nodes.class_index],
+            form.classes[nodes.class_index].slack_rows,
+        )
         for row in (row for row in node_class.cost_rows if row in slack_rows):
             j = len(node_class.columns) + slack_rows.searchsorted(row)
             upper = new.data.upper.table[new.data.upper.variant, j]
-            room = COST_ROOM * gap * form.scaling.objective * form.scaling.rows[nodes.kind][row]
+            room = COST_ROOM * gap * form.scaling.objective * form.scaling.rows[nodes.class_index][row]
             shift = np.where(upper < FAR, room, 0.0)
             z[:, j] /= 1 + shift / (upper - x[:, j])
             x[:, j] -= shift
@@ -209,7 +212,7 @@ def _multiplier(estimate: float, inverse_slack: float, shifts: Shifts, weight: f
 
 
 @kernel
-def _shift(new: Columns, costs: Vectors, priced: Floats, shifts: Shifts) -> None:
+def _shift(new: Columns, costs: Vectors, has_cost: Floats, shifts: Shifts) -> None:
     """In place, from the estimates."""
     for node in range(len(new.x)):
         x, z, weight = new.x[node], new.z[node], new.weight[node]
@@ -219,7 +222,7 @@ def _shift(new: Columns, costs: Vectors, priced: Floats, shifts: Shifts) -> None
             il, iu = barrier.inverse_slacks(x[j], lower[j], upper[j])
             zl, zu = _multiplier(z[j], il, shifts, weight), _multiplier(-z[j], iu, shifts, weight)
             # The rest of a penalty goes to the multiplier, and x moves to that bound to keep their product.
-            cost = priced[node] * costs.table[costs.variant[node], j]
+            cost = has_cost[node] * costs.table[costs.variant[node], j]
             if cost > DEAREST and il > 0:
                 x[j], zl = lower[j] + zl / (il * (zl + cost - DEAREST)), zl + cost - DEAREST
             elif cost < -DEAREST and iu > 0:

@@ -6,9 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.factor import Terms
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import columns
 from ooc_solver.ipm.barrier import WORK_LENGTH
 from ooc_solver.ipm.multipliers import as_codes, codes_width
@@ -17,6 +14,9 @@ from ooc_solver.kkt.backend import Backend, Solved
 from ooc_solver.kkt.expectations import ExpectationRows
 from ooc_solver.kkt.refinement import RefinementVectors
 from ooc_solver.kkt.regularisation import Regularisation
+from ooc_solver.linalg.factor import Terms
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.data import Data
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.visit import Nodes
@@ -30,7 +30,7 @@ class Iterate(NamedTuple):
     z: Floats
     codes: Floats  # of the lesser multipliers, four in each
     y: Floats
-    coupling: Floats  # on the augmented columns: the children's sum of unit T' y, less Q x off the diagonal
+    coupling: Floats  # on the augmented columns: the children's sum of p T' y, less Q x off the diagonal
     rp: Floats  # rhs - A x
 
 
@@ -62,14 +62,14 @@ class Vectors:
             vectors=[self.affine, refinement.residual, *self.directions, *self.iterates[:2]],
             spare_vectors=[self.iterates[2], *refinement.corrections, *refinement.basis, *refinement.images],
             workspace_bytes=8 * WORK_LENGTH,
-            buffer_bytes=[self._buffer_bytes(kind) for kind in range(len(self._shapes))],
+            buffer_bytes=[self._buffer_bytes(class_index) for class_index in range(len(self._shapes))],
             message_bytes=[24 * (len(s.states) + self._expectations) for s in self._shapes],
             work=[column_work(shape) for shape in self._shapes],
         )
 
-    def _buffer_bytes(self, kind: int) -> int:
+    def _buffer_bytes(self, class_index: int) -> int:
         """The records that the most demanding pass has open, then theta and the temporary arrays."""
-        refinement, shape = self.refinement, self._shapes[kind]
+        refinement, shape = self.refinement, self._shapes[class_index]
         direction = [self.affine, *self.directions, refinement.residual, *refinement.corrections]
         step = [*self.iterates[:2], *direction]
         gmres = [
@@ -79,7 +79,7 @@ class Vectors:
             refinement.basis[0],
             *refinement.images,
         ]
-        records = max(sum(vector.node_bytes(kind) for vector in vectors) for vectors in (step, gmres))
+        records = max(sum(vector.node_bytes(class_index) for vector in vectors) for vectors in (step, gmres))
         return records + 8 * (shape.columns + 2 * shape.unknowns + 32)
 
 
@@ -108,7 +108,7 @@ class Local:
 
     def __init__(self, system: Linearisation, nodes: Nodes) -> None:
         self._nodes, self._regularisation = nodes, system.regularisation
-        self.shape, self.expectations = system.data.form.classes[nodes.kind].shape, system.expectations
+        self.shape, self.expectations = system.data.form.classes[nodes.class_index].shape, system.expectations
         self.data = data = system.data.of(nodes)
         self.iterate = iterate = Iterate(*nodes.read(system.iterate))
         codes = as_codes(iterate.codes)
@@ -124,7 +124,7 @@ class Local:
             iterate.coupling,
             float(regularisation.primal),
             float(regularisation.free),
-            data.priced,
+            data.has_cost,
             data.cost,
             data.W,
             data.Q,
@@ -135,7 +135,7 @@ class Local:
     @cached_property
     def _terms(self) -> Terms:
         data, theta = self.data, self._nodes.keep(self.iterate.x.shape)
-        return Terms(theta, self._regularisation.dual / data.weight, data.W, data.T, data.Q, data.priced)
+        return Terms(theta, self._regularisation.dual / data.weight, data.W, data.T, data.Q, data.has_cost)
 
     @property
     def terms(self) -> Terms:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks.products import Matrix, Tiled, add_tile, add_transposed_tile
-from ooc_solver.blocks.runs import TILE
-from ooc_solver.blocks.shape import Irregular
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.ipm import barrier
 from ooc_solver.ipm.barrier import THETA, R, Tile
 from ooc_solver.jit import inlined, signed
+from ooc_solver.linalg.products import Matrix, Tiled, add_tile, add_transposed_tile
+from ooc_solver.linalg.runs import TILE
+from ooc_solver.linalg.shape import Irregular
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.model.problem import Vectors
 
 
@@ -38,7 +38,7 @@ class Equations(NamedTuple):
     coupling: Floats  # what g lacks on the augmented columns
     rho: float
     free: float
-    priced: Floats
+    has_cost: Floats
     cost: Vectors
     W: Tiled
     Q: Matrix
@@ -113,7 +113,7 @@ def scale(equations: Equations, node: int, tile: int) -> Tile:
     for square in _squares(equations, tile):
         entry = equations.irregular.squares[square]
         at = np.uint64(Q.rows[entry] + (THETA - tile * TILE))
-        work[at] /= 1.0 + work[at] * equations.priced[node] * max(Q.table[Q.variant[node], entry], 0.0)
+        work[at] /= 1.0 + work[at] * equations.has_cost[node] * max(Q.table[Q.variant[node], entry], 0.0)
     return own
 
 
@@ -134,15 +134,20 @@ def add_product(out: Floats, sign: float, equations: Equations, node: int, tile:
 @inlined
 def linearise(equations: Equations, node: int, tile: int) -> Tile:
     """Fill the lanes up to R, which gets g."""
-    own, work, Q, priced = scale(equations, node, tile), equations.work, equations.Q, equations.priced[node]
+    own, work, Q, has_cost = (
+        scale(equations, node, tile),
+        equations.work,
+        equations.Q,
+        equations.has_cost[node],
+    )
     cost = equations.cost.table[equations.cost.variant[node]][span(tile)]
     for j in range(len(cost)):
-        work[R + j] = priced * cost[j]
+        work[R + j] = has_cost * cost[j]
     add_transposed(equations, node, tile, signed(R), -1.0, equations.y)
     for square in _squares(equations, tile):
         entry = equations.irregular.squares[square]
         j = Q.rows[entry]
-        term = priced * Q.table[Q.variant[node], entry] * equations.columns.x[node, j]
+        term = has_cost * Q.table[Q.variant[node], entry] * equations.columns.x[node, j]
         work[np.uint64(j + (R - tile * TILE))] += term
     for k in augmented_in(equations, tile):
         work[place(equations, k, tile, signed(R))] -= equations.coupling[node, k]

@@ -1,8 +1,9 @@
 """What a solver of the Newton system must do. For every node n with parent a and children c:
 
-    -(D + Q + rho) dx_n + W' dy_n + sum_c unit_c T_c' dy_c = r
-     T dx_a + W dx_n + delta dy_n                          = rp
+    -(D + Q + rho) dx_n + W' dy_n + sum_c p_c T_c' dy_c = r
+     T dx_a + W dx_n + delta dy_n                       = rp
 
+p_c is the child's branch probability.
 The condensed columns are eliminated beforehand, so right-hand sides and solutions are `Reduced`.
 A backend holds a few right-hand sides in numbered slots, and solves for any weighted sum of them.
 
@@ -22,10 +23,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.factor import Terms
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.kkt.expectations import ExpectationRows
+from ooc_solver.linalg.factor import Terms
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.data import NodeData
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.sweep import Totals

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks import factor, solve
-from ooc_solver.blocks.analysis import Block, analyse, index_bytes
-from ooc_solver.blocks.factor import Factors, SchurComplements, Terms
-from ooc_solver.blocks.ordering import Ordering, choose_ordering
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.jit import kernel
 from ooc_solver.kkt.backend import SLOTS, Weights
+from ooc_solver.linalg import factor, solve
+from ooc_solver.linalg.analysis import Block, analyse, index_bytes
+from ooc_solver.linalg.factor import Factors, SchurComplements, Terms
+from ooc_solver.linalg.ordering import Ordering, choose_ordering
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
 
@@ -36,9 +36,9 @@ class Blockwise:
         """A large diagonal head comes back from W and Theta more cheaply than from a disk."""
         return ordering.head_is_diagonal and ordering.head_entries > 1000
 
-    def own_augmented(self, kind: int) -> Ints:
+    def own_augmented(self, class_index: int) -> Ints:
         """The augmented columns that the iterate has too."""
-        return self.shapes[kind].augmented
+        return self.shapes[class_index].augmented
 
     @property
     def index_bytes(self) -> int:
@@ -48,12 +48,12 @@ class Blockwise:
     def workspace_bytes(self) -> int:
         return max(map(factor.workspace_bytes, self._distinct.values()))
 
-    def buffer_bytes(self, kind: int) -> int:
+    def buffer_bytes(self, class_index: int) -> int:
         """For each node of a chunk, its records, a diagonal, solutions and a rebuilt head."""
-        ordering = self.orderings[kind]
-        records = sum(vector.node_bytes(kind) for vector in self.vectors)
+        ordering = self.orderings[class_index]
+        records = sum(vector.node_bytes(class_index) for vector in self.vectors)
         return records + 8 * (
-            4 * self.shapes[kind].unknowns + 2 + self.is_rebuilt(ordering) * ordering.head_entries
+            4 * self.shapes[class_index].unknowns + 2 + self.is_rebuilt(ordering) * ordering.head_entries
         )
 
     def prepare(self) -> None:
@@ -62,19 +62,19 @@ class Blockwise:
 
     def factor(self, nodes: Nodes, terms: Terms, schur: SchurComplements) -> None:
         factors = nodes.cached("factors", lambda: self._with_entries(nodes, nodes.write(self._factor)))
-        replaced = factor.factor(self.blocks[nodes.kind], terms, schur, factors, nodes.temporary)
+        replaced = factor.factor(self.blocks[nodes.class_index], terms, schur, factors, nodes.temporary)
         nodes.totals.add(replaced_pivots=replaced)
 
     def _with_entries(self, nodes: Nodes, arrays: list[Floats]) -> Factors:
-        ordering, stored = self.orderings[nodes.kind], Factors(*arrays)
+        ordering, stored = self.orderings[nodes.class_index], Factors(*arrays)
         if not self.is_rebuilt(ordering):
             return stored
         return stored._replace(entries=nodes.keep((nodes.size, ordering.head_entries)))
 
     def _load(self, nodes: Nodes, terms: Terms) -> Factors:
         factors = self._with_entries(nodes, nodes.read(self._factor))
-        if self.is_rebuilt(self.orderings[nodes.kind]):
-            factor.assemble_head(factors.entries, self.blocks[nodes.kind].head_assembly, terms)
+        if self.is_rebuilt(self.orderings[nodes.class_index]):
+            factor.assemble_head(factors.entries, self.blocks[nodes.class_index].head_assembly, terms)
         return factors
 
     def store(self, nodes: Nodes, slot: int, given: Reduced) -> Reduced:
@@ -90,7 +90,7 @@ class Blockwise:
         return total
 
     def new(self, nodes: Nodes) -> Reduced:
-        shape = self.shapes[nodes.kind]
+        shape = self.shapes[nodes.class_index]
         return Reduced(
             nodes.temporary((nodes.size, shape.rows)), nodes.temporary((nodes.size, len(shape.augmented)))
         )
@@ -99,11 +99,11 @@ class Blockwise:
         self, nodes: Nodes, terms: Terms, rhs: Reduced, out: Reduced, is_for_parent: bool = False
     ) -> Reduced:
         factors = nodes.cached("factors", lambda: self._load(nodes, terms))
-        solve.solve(self.blocks[nodes.kind], factors, rhs, out, nodes.temporary, is_for_parent)
+        solve.solve(self.blocks[nodes.class_index], factors, rhs, out, nodes.temporary, is_for_parent)
         return out
 
     def copy_solution(self, nodes: Nodes, terms: Terms, solution: Reduced, out: Reduced) -> None:
-        _copy_unfixed(out.augmented, solution.augmented, self.own_augmented(nodes.kind), terms.theta)
+        _copy_unfixed(out.augmented, solution.augmented, self.own_augmented(nodes.class_index), terms.theta)
 
 
 @kernel

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.kkt.backend import Backend, NodeMatrix, Progress, RunPass, Solved, TreeMatrix, Weights
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.visit import Nodes, Resident
@@ -40,8 +40,8 @@ class BorderedBackend(Backend):
     def needs(self) -> Needs:
         inner, vectors = self.inner.needs(), [self.first_rhs, *self.responses]
         buffers = [
-            size + (len(vectors) + 2) * self.first_rhs.node_bytes(kind)
-            for kind, size in enumerate(inner.buffer_bytes)
+            size + (len(vectors) + 2) * self.first_rhs.node_bytes(class_index)
+            for class_index, size in enumerate(inner.buffer_bytes)
         ]
         return replace(inner, vectors=[*inner.vectors, *vectors], buffer_bytes=buffers)
 
@@ -81,7 +81,7 @@ class BorderedBackend(Backend):
             self._first_products[row], self._response_errors[row] = totals["product"], solved.accepted_error
 
     def eliminate(self, nodes: Nodes, matrix: NodeMatrix, slot: int, rhs: Reduced) -> None:
-        if nodes.kind == 0:  # to the inner backend these rows are empty
+        if nodes.class_index == 0:  # to the inner backend these rows are empty
             rows = matrix.expectations.rows
             nodes.totals.add_array(f"rp {slot}", rhs.rows[0, rows])
             rhs = rhs._replace(rows=rhs.rows.copy())
@@ -119,7 +119,7 @@ class BorderedBackend(Backend):
         for response, weight in zip(self.responses, solved.response_weights, strict=True):
             for target, source in zip(out, nodes.read(response), strict=True):
                 target += weight * source
-        if nodes.kind == 0:
+        if nodes.class_index == 0:
             out.rows[0, matrix.expectations.rows] = solved.multipliers
 
 
@@ -144,7 +144,7 @@ class _Respond:
         nodes.totals.add_array("levels", here.expectations.levels(nodes, here.data, summed))
         nodes.totals.add(
             product=_product(here, response, nodes.read(border.first_rhs)),
-            delta=0.0 if nodes.kind else here.terms.delta[0],
+            delta=0.0 if nodes.class_index else here.terms.delta[0],
         )
 
     def up(self, nodes: Nodes) -> None:
@@ -159,4 +159,4 @@ def _slot_of(row: int) -> int:
 
 def _product(matrix: NodeMatrix, left: Sequence[Floats], right: Sequence[Floats]) -> float:
     pairs = zip(left, right, strict=True)
-    return float(sum(matrix.data.mass @ np.einsum("ij,ij->i", *pair) for pair in pairs))
+    return float(sum(matrix.data.path_probability @ np.einsum("ij,ij->i", *pair) for pair in pairs))

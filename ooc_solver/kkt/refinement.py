@@ -15,11 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.kkt import residual
 from ooc_solver.kkt.backend import Backend, RunPass, Solved, TreeMatrix, Weights
 from ooc_solver.kkt.blockwise import add_scaled
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.visit import Nodes, Resident
 from ooc_solver.runtime.workspace import Vector
 

@@ -1,7 +1,7 @@
 """The residual of the true Newton system, without delta, and without rho on the augmented columns:
 
     rows                rp - T dx_parent - W dx
-    augmented columns   r + (D + Q) dx - W' dy - sum over children c of unit_c T_c' dy_c
+    augmented columns   r + (D + Q) dx - W' dy - sum over children c of p_c T_c' dy_c
 
 A condensed column's equation holds by construction, but for rho dx, which `regularisation` keeps small.
 A kernel forms a node's own terms. The two functions here add those that join it to other nodes.
@@ -10,12 +10,12 @@ A kernel forms a node's own terms. The two functions here add those that join it
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks import products
-from ooc_solver.blocks.products import Tiled, add_tile, add_transposed_tile
-from ooc_solver.blocks.runs import TILE
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.jit import kernel, larger, signed, vector_kernel
 from ooc_solver.kkt.backend import NodeMatrix
+from ooc_solver.linalg import products
+from ooc_solver.linalg.products import Tiled, add_tile, add_transposed_tile
+from ooc_solver.linalg.runs import TILE
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.visit import Nodes
 
 
@@ -27,7 +27,7 @@ def add_parent_terms(nodes: Nodes, matrix: NodeMatrix, solution: Reduced, residu
     matrix.expectations.send_multipliers(nodes, solution.rows)
     if len(shape.couplings):
         products.add_couplings(
-            residual.augmented, 1.0, data.priced, data.Q, shape.couplings, solution.augmented
+            residual.augmented, 1.0, data.has_cost, data.Q, shape.couplings, solution.augmented
         )
 
 
@@ -43,7 +43,7 @@ def add_child_terms(nodes: Nodes, matrix: NodeMatrix, solution: Reduced, residua
             nodes, data, residual.rows, solution.augmented[:, shape.augmented_summed]
         )
     parents = nodes.to_parents("dy", nodes.from_parents("dx").shape[1])
-    products.add_to_parent(parents, nodes.parent, data.unit, data.T, solution.rows)
+    products.add_to_parent(parents, nodes.parent, data.branch_probability, data.T, solution.rows)
     if len(shape.augmented):
         _clear_fixed(residual.augmented, matrix.terms.theta, shape.augmented)
 

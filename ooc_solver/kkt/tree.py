@@ -1,17 +1,17 @@
 """Exact elimination from the leaves to the root: the multistage factorisation of Birge, Qi and Holmes.
 
-H_n = sum over children c of unit_c T_c' S_c^-1 T_c      the Schur complement: dense, on the states only
+H_n = sum over children c of p_c T_c' S_c^-1 T_c         the Schur complement: dense, on the states only
 S_n = W_n (D_n + H_n)^-1 W_n' + delta I
 """
 
 from collections.abc import Sequence
 
-from ooc_solver.blocks import products
-from ooc_solver.blocks.factor import SchurComplements
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.kkt.backend import Backend, NodeMatrix, Solved
 from ooc_solver.kkt.blockwise import Blockwise
+from ooc_solver.linalg import products
+from ooc_solver.linalg.factor import SchurComplements
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.visit import Nodes
@@ -36,7 +36,7 @@ class TreeBackend(Backend):
             vectors=blocks.vectors,
             resident_bytes=blocks.index_bytes,
             workspace_bytes=blocks.workspace_bytes,
-            buffer_bytes=[blocks.buffer_bytes(kind) for kind in range(len(self._states))],
+            buffer_bytes=[blocks.buffer_bytes(class_index) for class_index in range(len(self._states))],
             message_bytes=[8 * (_triangle(states) + 3 * states) for states in self._states],
             work=[ordering.work for ordering in blocks.orderings],
         )
@@ -45,21 +45,21 @@ class TreeBackend(Backend):
         self._blocks.prepare()
 
     def factor(self, nodes: Nodes, matrix: NodeMatrix) -> None:
-        states = self._parent_states[nodes.kind]
-        own = nodes.from_children("H", _triangle(self._states[nodes.kind]))
+        states = self._parent_states[nodes.class_index]
+        own = nodes.from_children("H", _triangle(self._states[nodes.class_index]))
         parents = nodes.to_parents("H", _triangle(states))
-        schur = SchurComplements(own, parents, states, nodes.parent, matrix.data.unit)
+        schur = SchurComplements(own, parents, states, nodes.parent, matrix.data.branch_probability)
         self._blocks.factor(nodes, matrix.terms, schur)
 
     def eliminate(self, nodes: Nodes, matrix: NodeMatrix, slot: int, rhs: Reduced) -> None:
         blocks, terms, message = self._blocks, matrix.terms, f"rhs {slot}"
         rhs = blocks.store(nodes, slot, rhs)
-        shares = nodes.from_children(message, self._states[nodes.kind])
+        shares = nodes.from_children(message, self._states[nodes.class_index])
         products.add_at(rhs.augmented, matrix.shape.augmented_states, -1.0, shares)
         if len(terms.T.rows):
             dy = blocks.solve(nodes, terms, rhs, blocks.new(nodes), is_for_parent=True).rows
-            parents = nodes.to_parents(message, self._parent_states[nodes.kind])
-            products.add_to_parent(parents, nodes.parent, matrix.data.unit, terms.T, dy)
+            parents = nodes.to_parents(message, self._parent_states[nodes.class_index])
+            products.add_to_parent(parents, nodes.parent, matrix.data.branch_probability, terms.T, dy)
 
     def substitute(self, nodes: Nodes, matrix: NodeMatrix, solved: Solved, out: Reduced) -> None:
         blocks, terms = self._blocks, matrix.terms

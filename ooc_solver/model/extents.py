@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     """A value in the model. `variant` is its row of the field's table, or -1 if all nodes have it."""
 
     size: float
-    kind: int
+    class_index: int
     field: str
     position: int
     variant: int
@@ -38,7 +38,7 @@ class Entry(NamedTuple):
         return f"{self._place(problem)} in {self.describe_node(problem)}"
 
     def _place(self, problem: Problem) -> str:
-        own = problem.classes[self.kind]
+        own = problem.classes[self.class_index]
         if self.field == "constant":
             return "the objective's constant"
         if self.field in _NOUNS:
@@ -55,11 +55,11 @@ class Entry(NamedTuple):
 
     def describe_node(self, problem: Problem) -> str:
         if self.variant < 0:
-            return problem.describe_node(self.kind, 0)
-        for batch in node_batches(problem, self.kind):
+            return problem.describe_node(self.class_index, 0)
+        for batch in node_batches(problem, self.class_index):
             for index in np.flatnonzero(problem.variants(batch, self.field) == self.variant)[:1]:
-                return problem.describe_node(self.kind, batch.start + int(index))
-        return f"the class {problem.classes[self.kind].name}"
+                return problem.describe_node(self.class_index, batch.start + int(index))
+        return f"the class {problem.classes[self.class_index].name}"
 
 
 class Extent(NamedTuple):
@@ -72,9 +72,9 @@ class Extent(NamedTuple):
     warning: str = ""  # for a Q that is semidefinite only up to rounding
 
 
-def node_batches(problem: Problem, kind: int) -> Iterator[Segment]:
-    count, step = problem.classes[kind].count, BATCH_VALUES // 4
-    return (Segment(kind, start, min(start + step, count)) for start in range(0, count, step))
+def node_batches(problem: Problem, class_index: int) -> Iterator[Segment]:
+    count, step = problem.classes[class_index].count, BATCH_VALUES // 4
+    return (Segment(class_index, start, min(start + step, count)) for start in range(0, count, step))
 
 
 def as_limits(values: Floats) -> Floats:
@@ -83,15 +83,15 @@ def as_limits(values: Floats) -> Floats:
     return np.where(huge, np.copysign(np.inf, values), values) if huge.any() else values
 
 
-def measure(problem: Problem, kind: int, name: str) -> Extent:
-    field = problem.classes[kind].fields[name]
+def measure(problem: Problem, class_index: int, name: str) -> Extent:
+    field = problem.classes[class_index].fields[name]
     count = len(field.base)
     if count == 0:
         return Extent(field.base, field.base, np.zeros(0, np.float32), [])
     lowest, highest, magnitudes = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(count)
     extremes: list[Entry] = []
-    convexity = _Convexity(problem, kind) if name == "Q" else None
-    for batch in _batches(problem, kind, name, convexity):
+    convexity = _Convexity(problem, class_index) if name == "Q" else None
+    for batch in _batches(problem, class_index, name, convexity):
         values, at = batch.values, batch.positions
         if name in _OPEN_ENDS:
             values = as_limits(values)
@@ -111,7 +111,7 @@ def measure(problem: Problem, kind: int, name: str) -> Extent:
 class _Batch(NamedTuple):
     """Some values of a field: a row for each of `variants`, and a column for each of `positions`."""
 
-    kind: int
+    class_index: int
     field: str
     values: Floats
     variants: Ints
@@ -120,16 +120,18 @@ class _Batch(NamedTuple):
     def entry(self, flat_index: int | np.integer) -> Entry:
         row, column = divmod(int(flat_index), len(self.positions))
         size = abs(float(self.values[row, column]))
-        return Entry(size, self.kind, self.field, int(self.positions[column]), int(self.variants[row]))
+        return Entry(size, self.class_index, self.field, int(self.positions[column]), int(self.variants[row]))
 
 
-def _batches(problem: Problem, kind: int, name: str, convexity: "_Convexity | None") -> Iterator[_Batch]:
+def _batches(
+    problem: Problem, class_index: int, name: str, convexity: "_Convexity | None"
+) -> Iterator[_Batch]:
     """The base's own positions, then the table. Q's curvature is tested after the caller has seen a batch."""
-    field = problem.classes[kind].fields[name]
+    field = problem.classes[class_index].fields[name]
     is_shared = np.ones(len(field.base), bool)
     is_shared[field.varying] = False
     if len(shared := np.flatnonzero(is_shared)):
-        yield _Batch(kind, name, field.base[None, shared], np.array([-1]), shared)
+        yield _Batch(class_index, name, field.base[None, shared], np.array([-1]), shared)
     if not field.varies:
         if convexity:
             convexity.check(field.base[None], np.array([-1]))
@@ -137,8 +139,8 @@ def _batches(problem: Problem, kind: int, name: str, convexity: "_Convexity | No
     step = max(1, BATCH_VALUES // len(field.base if convexity else field.varying))
     for start in range(0, field.variants, step):
         variants = np.arange(start, min(start + step, field.variants))
-        table = problem.table(kind, name, variants)
-        yield _Batch(kind, name, table, variants, field.varying)
+        table = problem.table(class_index, name, variants)
+        yield _Batch(class_index, name, table, variants, field.varying)
         if convexity:
             convexity.check(field.expand(table), variants)
 
@@ -162,15 +164,19 @@ def _finite_sizes(problem: Problem, batch: _Batch, values: Floats) -> Floats:
 class _Convexity:
     """Refuses a Q that is not semidefinite, or words a warning if rounding explains that."""
 
-    def __init__(self, problem: Problem, kind: int) -> None:
-        self._problem, self._kind, self._curvature = problem, kind, Curvature(problem.classes[kind])
+    def __init__(self, problem: Problem, class_index: int) -> None:
+        self._problem, self._class_index, self._curvature = (
+            problem,
+            class_index,
+            Curvature(problem.classes[class_index]),
+        )
         self._sense, self._shape = (-1, "concave") if problem.maximize else (1, "convex")
         self.warning = ""
 
     def check(self, values: Floats, variants: Ints) -> None:
         if (found := self._curvature.find_violation(self._sense * values)) is None:
             return
-        entry = Entry(0, self._kind, "Q", found.position, int(variants[found.matrix]))
+        entry = Entry(0, self._class_index, "Q", found.position, int(variants[found.matrix]))
         cause = self._cause(found, entry, values[found.matrix, found.position])
         if not found.is_rounding:
             sign = "negative" if self._problem.maximize else "positive"
@@ -183,7 +189,7 @@ class _Convexity:
     def _cause(self, found: Violation, entry: Entry, value: float) -> str:
         size = f"an eigenvalue of {self._sense * found.eigenvalue:.1e} when scaled to a unit diagonal"
         if found.is_rounding or found.columns > 2:
-            own = self._problem.classes[self._kind]
+            own = self._problem.classes[self._class_index]
             column = own.columns.to_list()[own.Q.columns[found.position]]
             block = f"the block of Q that couples {column!r} with {found.columns - 1:,} other column(s)"
             return f"in {entry.describe_node(self._problem)}, {block} has {size}"

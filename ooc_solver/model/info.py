@@ -21,14 +21,17 @@ def sizes(problem: Problem) -> dict[str, int]:
     class, whatever its value there.
     """
     classes = problem.classes
-    strategic = [kind == 0 or (c.group != "operational" and c.count > 0) for kind, c in enumerate(classes)]
+    strategic = [
+        class_index == 0 or (c.group != "operational" and c.count > 0)
+        for class_index, c in enumerate(classes)
+    ]
     depths, scenarios = [1], 0
-    for kind, node_class in enumerate(classes):
-        if kind:
-            depths.append(depths[node_class.parent] + strategic[kind])
-        if strategic[kind]:
-            successors = [child for child in problem.child_classes[kind] if strategic[child]]
-            scenarios += childless(problem, kind, successors)
+    for class_index, node_class in enumerate(classes):
+        if class_index:
+            depths.append(depths[node_class.parent] + strategic[class_index])
+        if strategic[class_index]:
+            successors = [child for child in problem.child_classes[class_index] if strategic[child]]
+            scenarios += childless(problem, class_index, successors)
     return {
         "nodes": sum(int(c.count) for c in classes),
         "scenarios": scenarios,
@@ -48,32 +51,32 @@ def _entries(node_class: NodeClass) -> int:
     return total
 
 
-def childless(problem: Tree, kind: int, successors: list[int]) -> int:
+def childless(problem: Tree, class_index: int, successors: list[int]) -> int:
     """How many nodes of a class have no child in any of some classes."""
-    count = int(problem.classes[kind].count)
+    count = int(problem.classes[class_index].count)
     if not successors:
         return count
     if count == 1 or any(_is_large_and_even(problem, child) for child in successors):
         return 0
     for start in range(0, count, _BATCH):
-        parents = Segment(kind, start, min(start + _BATCH, problem.classes[kind].count))
+        parents = Segment(class_index, start, min(start + _BATCH, problem.classes[class_index].count))
         count -= int(np.count_nonzero(has_children(problem, parents, successors)))
     return count
 
 
-def has_children(problem: Tree, parents: Segment, kinds: list[int]) -> Bools:
+def has_children(problem: Tree, parents: Segment, class_indices: list[int]) -> Bools:
     found = np.zeros(parents.size, bool)
-    for kind in kinds:
-        _, first, stop = problem.children(parents, kind)
+    for class_index in class_indices:
+        _, first, stop = problem.children(parents, class_index)
         for at in range(first, stop, _BATCH):
-            found[problem.parents(Segment(kind, at, min(at + _BATCH, stop))) - parents.start] = True
+            found[problem.parents(Segment(class_index, at, min(at + _BATCH, stop))) - parents.start] = True
     return found
 
 
-def _is_large_and_even(problem: Tree, kind: int) -> bool:
+def _is_large_and_even(problem: Tree, class_index: int) -> bool:
     count, parents = (
-        int(problem.classes[kind].count),
-        int(problem.classes[problem.classes[kind].parent].count),
+        int(problem.classes[class_index].count),
+        int(problem.classes[problem.classes[class_index].parent].count),
     )
     siblings, rest = divmod(count, parents)
     if count <= _MOST_READ or rest:
@@ -81,4 +84,4 @@ def _is_large_and_even(problem: Tree, kind: int) -> bool:
     if count > sys.maxsize:  # too many to index, so only a rule can have made them
         return True
     probes = (1 + (parents - 1) * probe // _PROBES for probe in range(_PROBES))
-    return all(problem.first_child(kind, parent) == parent * siblings for parent in probes)
+    return all(problem.first_child(class_index, parent) == parent * siblings for parent in probes)

@@ -87,21 +87,21 @@ class ExplicitProblem(Problem):
         children = _children(nodes)
         shape, root = _check(children[None][0], 0, 0)
         pending, classes = [(-1, shape, [root])], []
-        for kind, (parent, shape, members) in enumerate(pending):
-            classes.append(self._add_class(kind, parent, shape, members))
+        for class_index, (parent, shape, members) in enumerate(pending):
+            classes.append(self._add_class(class_index, parent, shape, members))
             below: dict[_Shape, list[_Checked]] = {}
             for index, member in enumerate(members):
                 for child in children.get(member.name, ()):
                     child_shape, checked = _check(child, index, len(shape.columns))
                     below.setdefault(child_shape, []).append(checked)
-            pending += [(kind, *alike) for alike in below.items()]
+            pending += [(class_index, *alike) for alike in below.items()]
         self.numbers = {name: number for number, name in enumerate(self._names)}
         for node in nodes:
             if node.name not in self.numbers:
                 raise InputError(f"node {node.name!r} is not below the root: its ancestors form a cycle")
         super().__init__(name, classes, maximize)
 
-    def _add_class(self, kind: int, parent: int, shape: _Shape, members: list[_Checked]) -> NodeClass:
+    def _add_class(self, class_index: int, parent: int, shape: _Shape, members: list[_Checked]) -> NodeClass:
         self._names += [member.name for member in members]
         self._parents.append(np.array([member.parent for member in members], np.int64))
         self._probabilities.append(np.array([member.probability for member in members]))
@@ -110,7 +110,7 @@ class ExplicitProblem(Problem):
         for name in _MATRICES:
             patterns[name], values[name] = _union([member.matrices[name] for member in members])
         return NodeClass(
-            name=f"{shape.group}{kind}" if kind else "root",
+            name=f"{shape.group}{class_index}" if class_index else "root",
             parent=parent,
             count=len(members),
             columns=Names.of(shape.columns),
@@ -118,34 +118,34 @@ class ExplicitProblem(Problem):
             W=patterns["W"],
             T=patterns["T"],
             Q=patterns["Q"],
-            fields={name: self._add_field(kind, name, vectors) for name, vectors in values.items()},
+            fields={name: self._add_field(class_index, name, vectors) for name, vectors in values.items()},
             group=shape.group,
         )
 
-    def _add_field(self, kind: int, name: str, vectors: Floats) -> Field:
+    def _add_field(self, class_index: int, name: str, vectors: Floats) -> Field:
         # Compared as bits, so that NaN equals itself. Adding zero turns -0.0 into 0.0.
         bits = (vectors + 0.0).view(np.int64)
         varying = np.flatnonzero((bits != bits[0]).any(axis=0)).astype(np.int32)
         if len(varying) == 0:
             return Field(vectors[0].copy())
         table, variants = np.unique(bits[:, varying], axis=0, return_inverse=True)
-        self._tables[kind, name] = np.ascontiguousarray(table).view(np.float64), variants.ravel()
+        self._tables[class_index, name] = np.ascontiguousarray(table).view(np.float64), variants.ravel()
         return Field(vectors[0].copy(), varying, len(table))
 
     def parents(self, segment: Segment) -> Ints:
-        return self._parents[segment.kind][segment.start : segment.stop].copy()
+        return self._parents[segment.class_index][segment.start : segment.stop].copy()
 
     def probabilities(self, segment: Segment) -> Floats:
-        return self._probabilities[segment.kind][segment.start : segment.stop].copy()
+        return self._probabilities[segment.class_index][segment.start : segment.stop].copy()
 
     def variants(self, segment: Segment, field: str) -> Ints:
-        return self._tables[segment.kind, field][1][segment.start : segment.stop].astype(np.int64)
+        return self._tables[segment.class_index, field][1][segment.start : segment.stop].astype(np.int64)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
-        return self._tables[kind, field][0][rows]
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        return self._tables[class_index, field][0][rows]
 
-    def first_child(self, kind: int, parent: int) -> int:
-        return int(np.searchsorted(self._parents[kind], parent))
+    def first_child(self, class_index: int, parent: int) -> int:
+        return int(np.searchsorted(self._parents[class_index], parent))
 
     @property
     def resident_bytes(self) -> int:
@@ -154,11 +154,11 @@ class ExplicitProblem(Problem):
         return super().resident_bytes + tables + nodes
 
     def labels(self, segment: Segment) -> list[str]:
-        first = self.first_nodes[segment.kind]
+        first = self.first_nodes[segment.class_index]
         return [str(name) for name in self._names[first + segment.start : first + segment.stop]]
 
-    def describe_node(self, kind: int, index: int) -> str:
-        return f"node {self._names[self.first_nodes[kind] + index]!r}"
+    def describe_node(self, class_index: int, index: int) -> str:
+        return f"node {self._names[self.first_nodes[class_index] + index]!r}"
 
 
 def _children(nodes: Sequence[Node]) -> dict[str | None, list[Node]]:

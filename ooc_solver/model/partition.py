@@ -31,7 +31,7 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
         """All segments under the roots, or none if they exceed the limit."""
         segments, total = [roots], 0.0
         for segment in segments:
-            total += segment.size * node_sizes[segment.kind]
+            total += segment.size * node_sizes[segment.class_index]
             if total > limit and (roots.size > 1 or len(segments) > 1):
                 return ()
             segments += _child_segments(problem, segment)
@@ -40,15 +40,17 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
         return tuple(segments)
 
     def run_of_subtrees(rest: Segment) -> int:
-        kind, start, _ = rest
-        guess = guesses.get(kind, rest.size)
-        return _largest(lambda size: bool(subtrees(Segment(kind, start, start + size))), guess, rest.size)
+        class_index, start, _ = rest
+        guess = guesses.get(class_index, rest.size)
+        return _largest(
+            lambda size: bool(subtrees(Segment(class_index, start, start + size))), guess, rest.size
+        )
 
     def run_of_tops(rest: Segment) -> int:
-        kind, start, _ = rest
-        most = min(rest.size, limit // max(node_sizes[kind], 1e-9))
+        class_index, start, _ = rest
+        most = min(rest.size, limit // max(node_sizes[class_index], 1e-9))
         size = 1
-        while size < most and not subtrees(Segment(kind, start + size, start + size + 1)):
+        while size < most and not subtrees(Segment(class_index, start + size, start + size + 1)):
             size += 1
         return size
 
@@ -62,7 +64,7 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
         if roots.stop < rest.stop:
             pending.append((rest._replace(start=roots.stop), above))
         if size:
-            guesses[roots.kind] = size
+            guesses[roots.class_index] = size
             yield Chunk(subtrees(roots), above, _parents(problem, roots), is_top=False)
         else:
             pending += [(below, number) for below in reversed(_child_segments(problem, roots))]
@@ -71,12 +73,16 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
 
 
 def _parents(problem: Problem, roots: Segment) -> Segment:
-    first, last = (problem.parents(Segment(roots.kind, i, i + 1))[0] for i in (roots.start, roots.stop - 1))
-    return Segment(problem.classes[roots.kind].parent, int(first), int(last) + 1)
+    first, last = (
+        problem.parents(Segment(roots.class_index, i, i + 1))[0] for i in (roots.start, roots.stop - 1)
+    )
+    return Segment(problem.classes[roots.class_index].parent, int(first), int(last) + 1)
 
 
 def _child_segments(problem: Problem, segment: Segment) -> list[Segment]:
-    below = (problem.children(segment, kind) for kind in problem.child_classes[segment.kind])
+    below = (
+        problem.children(segment, class_index) for class_index in problem.child_classes[segment.class_index]
+    )
     return [children for children in below if children.size]
 
 

@@ -30,7 +30,7 @@ def check_tree(problem: Problem) -> None:
             continue
         refused = off[np.abs(sums[off] - 1) > TOLERATED]
         at = int((refused if len(refused) else off)[0])
-        parent = problem.describe_node(parents.kind, parents.start + at)
+        parent = problem.describe_node(parents.class_index, parents.start + at)
         children = "operational children" if group == OPERATIONAL else "children"
         fault = f"the probabilities of the {children} of {parent} sum to {sums[at]:.10g}"
         if len(refused):
@@ -49,19 +49,19 @@ def _check_root(problem: Problem) -> None:
         raise InputError(f"{root} is the root, so its probability must be 1, not {probability:.10g}")
 
 
-def _groups(problem: Problem, kind: int) -> dict[str, list[int]]:
+def _groups(problem: Problem, class_index: int) -> dict[str, list[int]]:
     groups: dict[str, list[int]] = {}
-    for child in problem.child_classes[kind]:
+    for child in problem.child_classes[class_index]:
         groups.setdefault(problem.classes[child].group, []).append(child)
     return groups
 
 
 def _all_sums(problem: Problem) -> Iterator[tuple[Segment, str, Floats]]:
-    for kind, node_class in enumerate(problem.classes):
-        for group, kinds in _groups(problem, kind).items():
-            cursors = dict.fromkeys(kinds, 0)
+    for class_index, node_class in enumerate(problem.classes):
+        for group, class_indices in _groups(problem, class_index).items():
+            cursors = dict.fromkeys(class_indices, 0)
             for start in range(0, node_class.count, _BATCH):
-                parents = Segment(kind, start, min(start + _BATCH, node_class.count))
+                parents = Segment(class_index, start, min(start + _BATCH, node_class.count))
                 yield parents, group, _sums(problem, parents, cursors)
 
 
@@ -71,15 +71,17 @@ def _sums(problem: Problem, parents: Segment, cursors: dict[int, int]) -> Floats
     `cursors` holds the first such child in each class, and is moved past the last.
     """
     sums, has_children = np.zeros(parents.size), np.zeros(parents.size, bool)
-    for kind in cursors:
-        count, least = problem.classes[kind].count, parents.start
-        while cursors[kind] < count:
-            batch = Segment(kind, cursors[kind], min(cursors[kind] + _BATCH, count))
+    for class_index in cursors:
+        count, least = problem.classes[class_index].count, parents.start
+        while cursors[class_index] < count:
+            batch = Segment(class_index, cursors[class_index], min(cursors[class_index] + _BATCH, count))
             owners = _checked_parents(problem, batch, least)
             owners = owners[: np.searchsorted(owners, parents.stop)]
-            cursors[kind] += len(owners)
+            cursors[class_index] += len(owners)
             if len(owners):
-                probabilities = _checked_probabilities(problem, batch._replace(stop=cursors[kind]), owners)
+                probabilities = _checked_probabilities(
+                    problem, batch._replace(stop=cursors[class_index]), owners
+                )
                 np.add.at(sums, owners - parents.start, probabilities)
                 has_children[owners - parents.start] = True
             if len(owners) < batch.size:
@@ -90,13 +92,13 @@ def _sums(problem: Problem, parents: Segment, cursors: dict[int, int]) -> Floats
 
 def _checked_parents(problem: Problem, batch: Segment, least: int) -> Ints:
     parents = problem.parents(batch)
-    above = problem.classes[problem.classes[batch.kind].parent]
+    above = problem.classes[problem.classes[batch.class_index].parent]
     outside = (parents < 0) | (parents >= above.count)
     wrong = outside if outside.any() else parents < np.concatenate([[least], parents[:-1]])
     if wrong.any():
         at = int(wrong.argmax())
         fault = f"which has {above.count:,}" if outside[at] else "but nodes must be sorted by parent"
-        node = problem.describe_node(batch.kind, batch.start + at)
+        node = problem.describe_node(batch.class_index, batch.start + at)
         raise InputError(f"the parent of {node} is number {parents[at]} in the class {above.name}, {fault}")
     return parents
 
@@ -106,8 +108,8 @@ def _checked_probabilities(problem: Problem, batch: Segment, parents: Ints) -> F
     usable = np.isfinite(probabilities) & (probabilities >= 0)
     if not usable.all():
         at = int(usable.argmin())
-        node = problem.describe_node(batch.kind, batch.start + at)
-        parent = problem.describe_node(problem.classes[batch.kind].parent, int(parents[at]))
+        node = problem.describe_node(batch.class_index, batch.start + at)
+        parent = problem.describe_node(problem.classes[batch.class_index].parent, int(parents[at]))
         raise InputError(
             f"{node}, a child of {parent}, has the probability {probabilities[at]:.10g}; "
             "it must be finite and not negative"
@@ -133,16 +135,18 @@ class _Normalized(Problem):
 
     def probabilities(self, segment: Segment) -> Floats:
         probabilities = self._inner.probabilities(segment)
-        if segment.kind == 0 or segment.size == 0:
+        if segment.class_index == 0 or segment.size == 0:
             return probabilities
         parents = _checked_parents(self._inner, segment, 0)
         windows, starts = np.unique(parents // _WINDOW, return_index=True)
         parts = zip(windows.tolist(), np.split(parents % _WINDOW, starts[1:]), strict=True)
-        sums = np.concatenate([self._window_sums(segment.kind, window)[part] for window, part in parts])
+        sums = np.concatenate(
+            [self._window_sums(segment.class_index, window)[part] for window, part in parts]
+        )
         return probabilities / np.where(sums > 0, sums, 1)
 
-    def _window_sums(self, kind: int, window: int) -> Floats:
-        above, group = self.classes[kind].parent, self.classes[kind].group
+    def _window_sums(self, class_index: int, window: int) -> Floats:
+        above, group = self.classes[class_index].parent, self.classes[class_index].group
         sums = self._kept.get((above, group, window))
         if sums is None:
             start = window * _WINDOW
@@ -160,17 +164,17 @@ class _Normalized(Problem):
     def variants(self, segment: Segment, field: str) -> Ints:
         return self._inner.variants(segment, field)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
-        return self._inner.table(kind, field, rows)
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        return self._inner.table(class_index, field, rows)
 
-    def first_child(self, kind: int, parent: int) -> int:
-        return self._inner.first_child(kind, parent)
+    def first_child(self, class_index: int, parent: int) -> int:
+        return self._inner.first_child(class_index, parent)
 
     def labels(self, segment: Segment) -> list[str] | None:
         return self._inner.labels(segment)
 
-    def describe_node(self, kind: int, index: int) -> str:
-        return self._inner.describe_node(kind, index)
+    def describe_node(self, class_index: int, index: int) -> str:
+        return self._inner.describe_node(class_index, index)
 
     @property
     def resident_bytes(self) -> int:

@@ -44,7 +44,7 @@ class Problem(Tree):
         """Each node's row in the table of a field that varies, as int64."""
 
     @abstractmethod
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         """Some rows, distinct and ascending, of the table of a field that varies."""
 
     @property
@@ -83,11 +83,11 @@ class Problem(Tree):
 
     def vectors(self, segment: Segment, field: str) -> Vectors:
         """The whole vectors of a field over a segment, each distinct one once. Not to be written to."""
-        values = self.classes[segment.kind].fields[field]
+        values = self.classes[segment.class_index].fields[field]
         if not values.varies:
             return Vectors(values.base[None], np.zeros(segment.size, np.int64))
         rows, index = np.unique(self.variants(segment, field), return_inverse=True)
-        return Vectors(values.expand(self.table(segment.kind, field, rows)), index)
+        return Vectors(values.expand(self.table(segment.class_index, field, rows)), index)
 
     @cached_property
     def states(self) -> tuple[Ints, ...]:

@@ -17,9 +17,9 @@ WINDOW = 2**16  # nodes read at a time
 
 
 class Segment(NamedTuple):
-    """Nodes `start` to `stop` (exclusive) of the class numbered `kind`."""
+    """Nodes `start` to `stop` (exclusive) of the class numbered `class_index`."""
 
-    kind: int
+    class_index: int
     start: int
     stop: int
 
@@ -29,7 +29,7 @@ class Segment(NamedTuple):
 
     def pieces(self, step: int) -> Iterator["Segment"]:
         for start in range(self.start, self.stop, step):
-            yield Segment(self.kind, start, min(start + step, self.stop))
+            yield Segment(self.class_index, start, min(start + step, self.stop))
 
 
 class Batch(NamedTuple):
@@ -67,25 +67,31 @@ class Tree(ABC):
     def is_labelled(self) -> bool:
         return self.labels(Segment(0, 0, 1)) is not None
 
-    def first_child(self, kind: int, parent: int) -> int:
+    def first_child(self, class_index: int, parent: int) -> int:
         """How many nodes of a class have a parent before the given one."""
-        nodes = range(self.classes[kind].count)
-        return bisect_left(nodes, parent, key=lambda node: self.parents(Segment(kind, node, node + 1))[0])
+        nodes = range(self.classes[class_index].count)
+        return bisect_left(
+            nodes, parent, key=lambda node: self.parents(Segment(class_index, node, node + 1))[0]
+        )
 
-    def whole(self, kind: int) -> Segment:
-        return Segment(kind, 0, self.classes[kind].count)
+    def whole(self, class_index: int) -> Segment:
+        return Segment(class_index, 0, self.classes[class_index].count)
 
-    def children(self, segment: Segment, kind: int) -> Segment:
+    def children(self, segment: Segment, class_index: int) -> Segment:
         """The children that the nodes of a segment have in one child class."""
-        if segment.size == self.classes[segment.kind].count:
-            return self.whole(kind)
-        return Segment(kind, self.first_child(kind, segment.start), self.first_child(kind, segment.stop))
+        if segment.size == self.classes[segment.class_index].count:
+            return self.whole(class_index)
+        return Segment(
+            class_index,
+            self.first_child(class_index, segment.start),
+            self.first_child(class_index, segment.stop),
+        )
 
     @cached_property
     def child_classes(self) -> tuple[list[int], ...]:
         children: tuple[list[int], ...] = tuple([] for _ in self.classes)
-        for kind, node_class in enumerate(self.classes[1:], 1):
-            children[node_class.parent].append(kind)
+        for class_index, node_class in enumerate(self.classes[1:], 1):
+            children[node_class.parent].append(class_index)
         return children
 
     @cached_property
@@ -109,38 +115,40 @@ class Tree(ABC):
             found.append(found[node_class.parent] + (not is_operational))
         return found
 
-    def successors(self, kind: int) -> list[int]:
+    def successors(self, class_index: int) -> list[int]:
         """The child classes that begin a new stage and have nodes."""
-        return [k for k in self.child_classes[kind] if self.classes[k].count and not self.is_operational[k]]
+        return [
+            k for k in self.child_classes[class_index] if self.classes[k].count and not self.is_operational[k]
+        ]
 
-    def lineage(self, kind: int) -> list[int]:
+    def lineage(self, class_index: int) -> list[int]:
         """The classes from the root's down to this one."""
-        kinds = [kind]
-        while kinds[-1]:
-            kinds.append(self.classes[kinds[-1]].parent)
-        return kinds[::-1]
+        class_indices = [class_index]
+        while class_indices[-1]:
+            class_indices.append(self.classes[class_indices[-1]].parent)
+        return class_indices[::-1]
 
-    def above(self, kinds: Sequence[int]) -> set[int]:
+    def above(self, class_indices: Sequence[int]) -> set[int]:
         """Some classes and all their ancestors."""
         found = {0}
-        for kind in kinds:
-            while kind not in found:
-                found.add(kind)
-                kind = self.classes[kind].parent
+        for class_index in class_indices:
+            while class_index not in found:
+                found.add(class_index)
+                class_index = self.classes[class_index].parent
         return found
 
     def locate(self, node: int) -> Segment:
         """The segment that holds just the node with this number."""
-        kind = bisect_right(self.first_nodes, node) - 1
-        index = node - self.first_nodes[kind]
-        return Segment(kind, index, index + 1)
+        class_index = bisect_right(self.first_nodes, node) - 1
+        index = node - self.first_nodes[class_index]
+        return Segment(class_index, index, index + 1)
 
-    def describe_node(self, kind: int, index: int) -> str:
-        label = "".join(f"{text!r} in " for text in self.labels(Segment(kind, index, index + 1)) or ())
-        return f"node {self.first_nodes[kind] + index} ({label}{self.classes[kind].name})"
+    def describe_node(self, class_index: int, index: int) -> str:
+        label = "".join(f"{text!r} in " for text in self.labels(Segment(class_index, index, index + 1)) or ())
+        return f"node {self.first_nodes[class_index] + index} ({label}{self.classes[class_index].name})"
 
-    def walk(self, top: Batch, kinds: Container[int], steps: Sequence[int]) -> Iterator[Batch]:
-        """A batch and its descendants in the given classes, depth first, `steps[kind]` nodes at a time.
+    def walk(self, top: Batch, class_indices: Container[int], steps: Sequence[int]) -> Iterator[Batch]:
+        """A batch and its descendants in the given classes, depth first, `steps[c]` of class c at a time.
 
         The parents of a batch are all in the last batch that their class has had.
         """
@@ -148,24 +156,29 @@ class Tree(ABC):
         pending: list[tuple[Segment, Batch]] = []
         while True:
             yield batch
-            for kind in reversed(self.child_classes[batch.segment.kind]):
-                if kind in kinds and (children := self.children(batch.segment, kind)).size:
+            for class_index in reversed(self.child_classes[batch.segment.class_index]):
+                if (
+                    class_index in class_indices
+                    and (children := self.children(batch.segment, class_index)).size
+                ):
                     pending.append((children, batch))
             if not pending:
                 return
             rest, above = pending.pop()
-            segment = rest._replace(stop=min(rest.stop, rest.start + steps[rest.kind]))
+            segment = rest._replace(stop=min(rest.stop, rest.start + steps[rest.class_index]))
             if segment.stop < rest.stop:
                 pending.append((rest._replace(start=segment.stop), above))
             parents = self.parents(segment) - above.segment.start
             batch = Batch(segment, above.weights[parents] * self.probabilities(segment), above.tops[parents])
 
 
-def at_nodes(read: Callable[[Segment], Any], kind: int, nodes: Ints, window: int = WINDOW) -> NDArray[Any]:
+def at_nodes(
+    read: Callable[[Segment], Any], class_index: int, nodes: Ints, window: int = WINDOW
+) -> NDArray[Any]:
     """What `read` gives for some nodes of a class, which may lie far apart, repeat and be in any order."""
     distinct, index = np.unique(nodes, return_inverse=True)
     if not len(distinct):
-        return np.asarray(read(Segment(kind, 0, 0)))
+        return np.asarray(read(Segment(class_index, 0, 0)))
     runs = np.split(distinct, np.flatnonzero(np.diff(distinct // window)) + 1)
-    parts = [read(Segment(kind, int(run[0]), int(run[-1]) + 1))[run - run[0]] for run in runs]
+    parts = [read(Segment(class_index, int(run[0]), int(run[-1]) + 1))[run - run[0]] for run in runs]
     return np.concatenate(parts)[index]

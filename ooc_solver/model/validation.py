@@ -33,7 +33,7 @@ _LIMITS: dict[_Line, tuple[str, str]] = {"column": ("lower", "upper"), "row": ("
 class Crossing(NamedTuple):
     """A column or row of one node whose lower limit is above its upper one."""
 
-    kind: int
+    class_index: int
     node: int  # within the class
     line: _Line
     position: int
@@ -76,10 +76,10 @@ def survey(problem: Problem) -> Survey:
     classes, crossed, warning = [], None, ""
     extremes: dict[str, list[Entry]] = {name: [] for name in FIELDS}
     shared: dict[tuple[str, int], NDArray[np.float32]] = {}
-    for kind, node_class in enumerate(problem.classes):
+    for class_index, node_class in enumerate(problem.classes):
         magnitudes, limits, spans = {}, {}, {}
         for name in FIELDS:
-            extent, field = measure(problem, kind, name), node_class.fields[name]
+            extent, field = measure(problem, class_index, name), node_class.fields[name]
             extremes[name] += extent.extremes
             warning = warning or extent.warning
             extent.magnitudes.flags.writeable = False
@@ -91,8 +91,8 @@ def survey(problem: Problem) -> Survey:
             spans[name] = np.array([extent.lowest[field.varying], extent.highest[field.varying]])
             if name.endswith(("lower", "upper")):
                 limits[name] = extent
-        fixed, column = _compare(problem, kind, "column", limits["lower"], limits["upper"])
-        equality, row = _compare(problem, kind, "row", limits["row_lower"], limits["row_upper"])
+        fixed, column = _compare(problem, class_index, "column", limits["lower"], limits["upper"])
+        equality, row = _compare(problem, class_index, "row", limits["row_lower"], limits["row_upper"])
         crossed = crossed or min(filter(None, (column, row)), default=None)
         classes.append(ClassSurvey(magnitudes, equality, fixed, spans))
     if warning:
@@ -101,7 +101,7 @@ def survey(problem: Problem) -> Survey:
 
 
 def _compare(
-    problem: Problem, kind: int, line: _Line, low: Extent, high: Extent
+    problem: Problem, class_index: int, line: _Line, low: Extent, high: Extent
 ) -> tuple[Bools, Crossing | None]:
     """Where the limits are equal in every node, and the first place where they cross."""
     equal = (low.lowest == high.lowest) & (low.highest == high.highest)
@@ -109,27 +109,27 @@ def _compare(
     doubtful = np.flatnonzero(low.highest > high.lowest)
     crossing = None
     if len(doubtful):
-        for nodes, lower, upper in _pairs(problem, kind, _LIMITS[line], doubtful):
+        for nodes, lower, upper in _pairs(problem, class_index, _LIMITS[line], doubtful):
             equal[doubtful] &= (lower == upper).all(axis=0)
             for pair, at in np.argwhere(lower > upper)[:1]:
-                crossing = crossing or Crossing(kind, int(nodes[pair]), line, int(doubtful[at]))
+                crossing = crossing or Crossing(class_index, int(nodes[pair]), line, int(doubtful[at]))
     return equal, crossing
 
 
 def _pairs(
-    problem: Problem, kind: int, names: tuple[str, str], positions: Ints
+    problem: Problem, class_index: int, names: tuple[str, str], positions: Ints
 ) -> Iterator[tuple[Ints, Floats, Floats]]:
     """Ascending nodes that stand for every pair of variants, with both their limits at some positions."""
-    fields = problem.classes[kind].fields
+    fields = problem.classes[class_index].fields
     step = max(1, BATCH_VALUES // 2 // len(fields[names[0]].base))
 
     def limits(name: str, variants: Ints) -> Floats:
         field = fields[name]
         rows, index = np.unique(variants, return_inverse=True)
-        vectors = field.expand(problem.table(kind, name, rows)) if field.varies else field.base[None]
+        vectors = field.expand(problem.table(class_index, name, rows)) if field.varies else field.base[None]
         return as_limits(vectors[:, positions])[index]
 
-    for batch in node_batches(problem, kind):
+    for batch in node_batches(problem, class_index):
         low, high = (
             problem.variants(batch, name) if fields[name].varies else np.zeros(batch.size, np.int64)
             for name in names

@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from ooc_solver.formats.output import as_text, new_file
+from ooc_solver.io.output import as_text, new_file
 from ooc_solver.pages.page import BLUE, GREY, ORANGE, Chart, Section, add_legend, new_axes, render, styled
 from ooc_solver.sizes import GIB, MIB
 from ooc_storage import Location

@@ -86,11 +86,11 @@ def _usual_names(result: Result) -> list[str]:
     """The families of variables that run through most stages: x[a] and x[b], or STORE1 and STORE2."""
     tree, stages = result.tree, defaultdict(set)
     members: dict[str, set[str]] = defaultdict(set)
-    for kind, (names, _) in result.select("values").chosen.items():
+    for class_index, (names, _) in result.select("values").chosen.items():
         for stem in dict.fromkeys(name.partition("[")[0] if name.endswith("]") else name for name in names):
             if stem:
                 family = re.sub(r"(?<=\D)\d[\d_]*$", "*", stem)
-                stages[family].add(tree.stages[kind])
+                stages[family].add(tree.stages[class_index])
                 members[family].add(stem)
     later = [family for family in stages if stages[family] != {1}]  # the root's have no spread
     chosen = sorted(later or stages, key=lambda name: (-len(stages[name]), -max(stages[name])))[:FANS]

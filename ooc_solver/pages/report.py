@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ooc_solver.formats.output import new_file
+from ooc_solver.io.output import new_file
 from ooc_solver.pages.outcomes import cost_section, fan_section, figure
 from ooc_solver.pages.page import (
     BLUE,

@@ -28,22 +28,24 @@ def tree_section(tree: Tree) -> Section:
 
 
 def _drawing(tree: Tree) -> Chart:
-    kinds = np.repeat(np.arange(len(tree.classes)), np.diff(tree.first_nodes))
-    wholes = [tree.whole(kind) for kind in range(1, len(tree.classes))]
-    above = (tree.first_nodes[tree.classes[at.kind].parent] + tree.parents(at) for at in wholes)
+    class_indices = np.repeat(np.arange(len(tree.classes)), np.diff(tree.first_nodes))
+    wholes = [tree.whole(class_index) for class_index in range(1, len(tree.classes))]
+    above = (tree.first_nodes[tree.classes[at.class_index].parent] + tree.parents(at) for at in wholes)
     parents = np.concatenate([[0], *above]).astype(int)
     chances = np.concatenate([[1.0], *map(tree.probabilities, wholes)])
-    leaves, tops = np.zeros(len(kinds)), np.zeros(len(kinds))
-    for node in range(len(kinds) - 1, -1, -1):
+    leaves, tops = np.zeros(len(class_indices)), np.zeros(len(class_indices))
+    for node in range(len(class_indices) - 1, -1, -1):
         leaves[node] = max(leaves[node], 1)
         leaves[parents[node]] += leaves[node] * (node > 0)
     free = tops.copy()
-    for node in range(1, len(kinds)):
+    for node in range(1, len(class_indices)):
         tops[node] = free[node] = free[parents[node]]
         free[parents[node]] += leaves[node]
         chances[node] *= chances[parents[node]]
-    is_operational = np.array(tree.is_operational)[kinds]
-    points = np.column_stack([np.array(tree.stages)[kinds] + 0.35 * is_operational, -tops - leaves / 2])
+    is_operational = np.array(tree.is_operational)[class_indices]
+    points = np.column_stack(
+        [np.array(tree.stages)[class_indices] + 0.35 * is_operational, -tops - leaves / 2]
+    )
     axes = new_axes("Stage", "", counts_x=True)
     edges: Any = np.stack([points[parents], points], axis=1)[1:]
     axes.add_collection(LineCollection(edges, linewidths=0.5 + 4 * chances[1:], colors="#aab4be", zorder=1))

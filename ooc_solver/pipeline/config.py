@@ -13,9 +13,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ooc_solver.driver.options import Options
 from ooc_solver.errors import InputError
-from ooc_solver.formats.toml import Document, Table, describe_fault, nearest
+from ooc_solver.io.toml import Document, Table, describe_fault, nearest
+from ooc_solver.options import Options
 from ooc_solver.pipeline import schema
 from ooc_solver.pipeline.schema import Export, Import, Output, Problem, Solve, Verify
 from ooc_solver.risk.settings import Settings, check_settings

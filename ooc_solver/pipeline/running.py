@@ -10,13 +10,14 @@ import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ooc_solver.driver import solving
 from ooc_solver.errors import InputError
-from ooc_solver.formats.mps import write_mps
 from ooc_solver.instances.inventory import inventory_problem
 from ooc_solver.instances.portfolio.problem import portfolio_problem
 from ooc_solver.instances.rm import rm_problem
 from ooc_solver.instances.snd import snd_problem
+from ooc_solver.io.loading import load_problem
+from ooc_solver.io.mps import write_mps
+from ooc_solver.io.store import check_before_writing, fingerprint, open_problem, write_problem
 from ooc_solver.jsonable import strict
 from ooc_solver.model.problem import Problem
 from ooc_solver.pipeline import schema, summary
@@ -28,8 +29,7 @@ from ooc_solver.risk.averse import Averse
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.events import EventLog
 from ooc_solver.runtime.log import Log
-from ooc_solver.sources import load_problem
-from ooc_solver.store import check_before_writing, fingerprint, open_problem, write_problem
+from ooc_solver.solver import solving
 from ooc_storage import Place, RefusedError, StorageError, locate, read_json, seal, unseal, write_json
 
 FORMAT, VERSION = "ooc-solver pipeline", 1

@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from ooc_solver.driver.options import Options
-from ooc_solver.formats.toml import Table
+from ooc_solver.io.toml import Table
+from ooc_solver.options import Options
 from ooc_solver.risk.settings import Risk
 
 

@@ -6,7 +6,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from ooc_solver.formats.output import as_text
+from ooc_solver.io.output import as_text
 from ooc_solver.jsonable import strict
 from ooc_solver.pipeline.config import Job
 

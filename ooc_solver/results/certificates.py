@@ -96,8 +96,8 @@ class _Ray(NodeProducts):
         return Values(ray, np.zeros_like(duals), ray)
 
     def up(self, nodes: Nodes) -> None:
-        values, (unit, mass, priced) = self._values(nodes), self._path(nodes)
-        level, bend, _ = self._products(nodes, values, unit, priced)
+        values, (branch_probability, path_probability, has_cost) = self._values(nodes), self._path(nodes)
+        level, bend, _ = self._products(nodes, values, branch_probability, has_cost)
         ray = values.primal
         errors = (
             _shares(level.value, level.size)[self._is_stopped(nodes, "row_", level.value)].max(initial=0),
@@ -105,7 +105,10 @@ class _Ray(NodeProducts):
             _shares(bend.value, bend.size).max(initial=0),
         )
         gains = -self._sense * self._whole(nodes, "cost") * ray
-        nodes.totals.add(value=mass * priced @ gains.sum(axis=1), size=mass * priced @ abs(gains).sum(axis=1))
+        nodes.totals.add(
+            value=path_probability * has_cost @ gains.sum(axis=1),
+            size=path_probability * has_cost @ abs(gains).sum(axis=1),
+        )
         nodes.totals.raise_to(error=float(np.max(errors)))
         nodes.forget()
 

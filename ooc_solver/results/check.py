@@ -106,36 +106,44 @@ class NodeProducts:
     def _path(self, nodes: Nodes) -> tuple[Floats, Floats, Floats]:
         """Each node's dual unit, the product of those along its path, and whether its cost counts."""
         probability = self._problem.probabilities(nodes.segment)
-        mass, priced = nodes.from_parents("path")[nodes.parent].T if nodes.kind else (1.0, 1.0)
-        unit = dual_units(probability)
-        return unit, mass * unit, np.where(probability > 0, priced, 0.0)
+        path_probability, has_cost = (
+            nodes.from_parents("path")[nodes.parent].T if nodes.class_index else (1.0, 1.0)
+        )
+        branch_probability = dual_units(probability)
+        return (
+            branch_probability,
+            path_probability * branch_probability,
+            np.where(probability > 0, has_cost, 0.0),
+        )
 
     def down(self, nodes: Nodes) -> None:
-        if self._problem.child_classes[nodes.kind]:
+        if self._problem.child_classes[nodes.class_index]:
             nodes.to_children("path", np.column_stack(self._path(nodes)[1:]))
-            nodes.send_columns("x", self._values(nodes).primal, self._problem.states[nodes.kind])
+            nodes.send_columns("x", self._values(nodes).primal, self._problem.states[nodes.class_index])
             if len(self._problem.expectations):
                 nodes.to_children("multipliers", np.tile(self._multipliers(nodes), (nodes.size, 1)))
 
     def _multipliers(self, nodes: Nodes) -> Floats:
         """Of the expectation rows."""
-        if nodes.kind:
+        if nodes.class_index:
             return nodes.from_parents("multipliers")[0]
         return self._values(nodes).duals[0, self._problem.expectations]
 
     def _add_expectations(self, nodes: Nodes, x: Floats, level: Sums, rest: Sums) -> None:
         """The sums are weighted by path probability, so any one parent can take them to the root."""
-        expectations, summed = self._problem.expectations, self._problem.classes[nodes.kind].summed
-        _, mass, priced = self._path(nodes)
-        rows, probability = expectations.searchsorted(summed.rows), mass * priced
-        prices = np.outer(probability if self._has_weighted_duals else priced, self._multipliers(nodes)[rows])
+        expectations, summed = self._problem.expectations, self._problem.classes[nodes.class_index].summed
+        _, path_probability, has_cost = self._path(nodes)
+        rows, probability = expectations.searchsorted(summed.rows), path_probability * has_cost
+        prices = np.outer(
+            probability if self._has_weighted_duals else has_cost, self._multipliers(nodes)[rows]
+        )
         np.subtract.at(rest.value.T, summed.columns, prices.T)
         np.add.at(rest.size.T, summed.columns, abs(prices.T))
         amounts = x[:, summed.columns]
         for array, name, terms in zip(level, ("sums", "sum_sizes"), (amounts, abs(amounts)), strict=True):
             total = nodes.from_children(name, len(expectations)).sum(axis=0)
             total += np.bincount(rows, probability @ terms, len(expectations))
-            if nodes.kind:
+            if nodes.class_index:
                 nodes.to_parents(name, len(expectations))[0] += total
             else:
                 array[0, expectations] += total
@@ -157,16 +165,16 @@ class NodeProducts:
 
     def _entries(self, nodes: Nodes, name: str, columns: Ints | None = None) -> tuple[Entries, Entries]:
         """A matrix and its transpose."""
-        pattern, values = getattr(self._problem.classes[nodes.kind], name), self._field(nodes, name)
+        pattern, values = getattr(self._problem.classes[nodes.class_index], name), self._field(nodes, name)
         ends = (pattern.rows, pattern.columns if columns is None else columns)
         i, j = (np.require(end, np.int32, ["C", "W"]).view(np.uint32) for end in ends)
         return Entries(i, j, values), Entries(j, i, values)
 
     def _products(
-        self, nodes: Nodes, values: Values, unit: Floats, priced: Floats
+        self, nodes: Nodes, values: Values, branch_probability: Floats, has_cost: Floats
     ) -> tuple[Sums, Sums, Floats]:
         """A x, Q x - A' y and x' Q x / 2. Hands T' y to the parents."""
-        node_class, (x, y, _) = self._problem.classes[nodes.kind], values
+        node_class, (x, y, _) = self._problem.classes[nodes.class_index], values
         level, rest = Sums(*np.zeros((2, *y.shape))), Sums(*np.zeros((2, *x.shape)))
         own, ones = np.arange(nodes.size), np.ones(nodes.size)
         quadratic = np.zeros(nodes.size)
@@ -174,12 +182,12 @@ class NodeProducts:
             Q, _ = self._entries(nodes, "Q")
             halved = Q.values._replace(table=Q.values.table * np.where(Q.rows == Q.columns, 0.5, 1.0))
             for triangle in (Entries(Q.rows, Q.columns, halved), Entries(Q.columns, Q.rows, halved)):
-                conditions.accumulate(rest, own, priced, triangle, x, own)
+                conditions.accumulate(rest, own, has_cost, triangle, x, own)
             quadratic = np.einsum("ij,ij->i", x, rest.value) / 2
         W, transposed = self._entries(nodes, "W")
         conditions.accumulate(level, own, ones, W, x, own)
         conditions.accumulate(rest, own, -ones, transposed, y, own)
-        states = self._problem.states[nodes.kind]
+        states = self._problem.states[nodes.class_index]
         for array, name in zip(rest, Sums._fields, strict=True):
             array[:, states] += nodes.from_children(name, len(states))
         if len(node_class.T):
@@ -187,7 +195,7 @@ class NodeProducts:
             T, transposed = self._entries(nodes, "T", np.searchsorted(states, node_class.T.columns))
             conditions.accumulate(level, own, ones, T, nodes.from_parents("x"), nodes.parent)
             parents = Sums(*(nodes.to_parents(name, len(states)) for name in Sums._fields))
-            conditions.accumulate(parents, nodes.parent, -unit, transposed, y, own)
+            conditions.accumulate(parents, nodes.parent, -branch_probability, transposed, y, own)
         if len(self._problem.expectations):
             self._add_expectations(nodes, x, level, rest)
         return level, rest, quadratic
@@ -195,25 +203,25 @@ class NodeProducts:
 
 class _Conditions(NodeProducts):
     def up(self, nodes: Nodes) -> None:
-        values, (unit, mass, priced) = self._values(nodes), self._path(nodes)
-        level, rest, quadratic = self._products(nodes, values, unit, priced)
+        values, (branch_probability, path_probability, has_cost) = self._values(nodes), self._path(nodes)
+        level, rest, quadratic = self._products(nodes, values, branch_probability, has_cost)
         stationarity, rows, columns = np.empty((2, nodes.size)), *np.empty((2, 3, nodes.size))
-        conditions.check_stationarity(stationarity, self._field(nodes, "cost"), priced, values, rest)
+        conditions.check_stationarity(stationarity, self._field(nodes, "cost"), has_cost, values, rest)
         limits = Limits(self._field(nodes, "row_lower"), self._field(nodes, "row_upper"))
         conditions.check_limits(rows, limits, level, values.duals, np.abs(values.duals), self._sense)
         limits = Limits(self._field(nodes, "lower"), self._field(nodes, "upper"))
         own = Sums(values.primal, np.abs(values.primal))
         conditions.check_limits(columns, limits, own, values.reduced_costs, rest.size, self._sense)
         if (written := self._problem.written) is not self._problem:
-            node_class = written.classes[nodes.kind]
+            node_class = written.classes[nodes.class_index]
             self._check_leading(nodes, "row_", level, len(node_class.rows) - node_class.carried)
             self._check_leading(nodes, "", own, len(node_class.columns) - node_class.carried)
         constants = self._field(nodes, "constant")
         nodes.totals.add(
-            objective=mass @ (priced * stationarity[0] + quadratic),
-            dual_objective=mass @ (rows[2] + columns[2] - quadratic),
-            constant=mass @ (priced * constants.table[constants.variant, 0]),
-            root_worth=0.0 if nodes.kind else root_worth(self._problem, values.primal[0]),
+            objective=path_probability @ (has_cost * stationarity[0] + quadratic),
+            dual_objective=path_probability @ (rows[2] + columns[2] - quadratic),
+            constant=path_probability @ (has_cost * constants.table[constants.variant, 0]),
+            root_worth=0.0 if nodes.class_index else root_worth(self._problem, values.primal[0]),
             all_values=sum(array.sum() for array in values),
         )
         nodes.totals.raise_to(

@@ -79,16 +79,16 @@ def check_limits(
 
 
 @kernel
-def check_stationarity(out: Floats, cost: Vectors, priced: Floats, values: Values, rest: Sums) -> None:
+def check_stationarity(out: Floats, cost: Vectors, has_cost: Floats, values: Values, rest: Sums) -> None:
     """For each node: cost' x, and the worst entry of cost + rest - reduced cost. Adds |cost| to the sizes."""
-    for node in range(len(priced)):
+    for node in range(len(has_cost)):
         c, size = cost.table[cost.variant[node]], rest.size[node]
         linear = worst = 0.0
         for j in range(len(c)):
-            size[j] += priced[node] * abs(c[j])
+            size[j] += has_cost[node] * abs(c[j])
             linear += c[j] * values.primal[node, j]
         floor = _floor(size)
         for j in range(len(c)):
-            residual = priced[node] * c[j] + rest.value[node, j] - values.reduced_costs[node, j]
+            residual = has_cost[node] * c[j] + rest.value[node, j] - values.reduced_costs[node, j]
             worst = max(worst, abs(residual) / (floor + size[j]))
         out[0, node], out[1, node] = linear, worst

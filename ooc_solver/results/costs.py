@@ -15,7 +15,7 @@ Costs = Callable[[Segment], Floats]
 def node_costs(problem: Problem, segment: Segment, primal: Floats) -> Floats:
     """Each node's own part of the objective as it was written: without risk, and not weighted."""
     model = problem.written
-    own = model.classes[segment.kind]
+    own = model.classes[segment.class_index]
     if added := primal.shape[1] - len(own.columns):  # risk puts its columns before the carried ones
         primal = np.delete(primal, len(own.columns) - own.carried + np.arange(added), axis=1)
     cost, constant = model.vectors(segment, "cost"), model.vectors(segment, "constant")
@@ -31,16 +31,16 @@ def node_costs(problem: Problem, segment: Segment, primal: Floats) -> Floats:
 def scenario_costs(tree: Tree, costs: Costs) -> Iterator[tuple[Floats, Floats]]:
     """The totals and probabilities of runs of scenarios. Operational nodes count by their expectation."""
     steps = [WINDOW // 8] * len(tree.classes)
-    operational = {kind for kind, found in enumerate(tree.is_operational) if found}
+    operational = {class_index for class_index, found in enumerate(tree.is_operational) if found}
     latest: dict[int, tuple[int, Floats]] = {}
     for batch in tree.walk(Batch.root(), set(range(len(steps))) - operational, steps):
         segment, totals = batch.segment, np.zeros(batch.segment.size)
         for own, weights, tops in tree.walk(batch._replace(weights=totals + 1), operational, steps):
             totals += np.bincount(tops, weights * costs(own), segment.size)
-        if segment.kind:
-            start, above = latest[tree.classes[segment.kind].parent]
+        if segment.class_index:
+            start, above = latest[tree.classes[segment.class_index].parent]
             totals += above[tree.parents(segment) - start]
-        latest[segment.kind] = segment.start, totals
-        ends = ~has_children(tree, segment, tree.successors(segment.kind))
+        latest[segment.class_index] = segment.start, totals
+        ends = ~has_children(tree, segment, tree.successors(segment.class_index))
         if ends.any():
             yield totals[ends], batch.weights[ends]

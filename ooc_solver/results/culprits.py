@@ -14,7 +14,7 @@ LONGEST_PATH = 6
 
 class Culprit(NamedTuple):
     weight: float
-    kind: int
+    class_index: int
     node: int  # within the class
     position: int
 
@@ -33,7 +33,7 @@ def find(segments: Iterable[Segment], weigh: Callable[[Segment], Floats]) -> Cul
         # Rounded, so that among equals the first in the tree are named.
         found = weights[nodes, positions].astype(np.float32)
         heaviest = [
-            Culprit(float(found[at]), segment.kind, segment.start + int(nodes[at]), int(positions[at]))
+            Culprit(float(found[at]), segment.class_index, segment.start + int(nodes[at]), int(positions[at]))
             for at in np.argsort(-found, kind="stable")[:MOST_NAMED]
         ]
         culprits = merged(culprits, Culprits(heaviest, len(found)))
@@ -48,9 +48,9 @@ def merged(first: Culprits, second: Culprits) -> Culprits:
 def describe(problem: Problem, culprits: Culprits, noun: str) -> str:
     """`noun` is "row" or "column"."""
     by_node: dict[tuple[int, int], list[str]] = {}
-    for _, kind, node, position in culprits.heaviest:
-        names = getattr(problem.classes[kind], f"{noun}s").to_list()
-        by_node.setdefault((kind, node), []).append(repr(names[position]))
+    for _, class_index, node, position in culprits.heaviest:
+        names = getattr(problem.classes[class_index], f"{noun}s").to_list()
+        by_node.setdefault((class_index, node), []).append(repr(names[position]))
     parts = [
         f"{noun}{'s' * (len(names) > 1)} {', '.join(names)} of {_place(problem, *node)}"
         for node, names in by_node.items()
@@ -64,11 +64,14 @@ def _listed(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
 
 
-def _place(problem: Problem, kind: int, node: int) -> str:
-    path = [(kind, node)]
-    while kind:
-        kind, node = problem.classes[kind].parent, int(problem.parents(Segment(kind, node, node + 1))[0])
-        path.append((kind, node))
+def _place(problem: Problem, class_index: int, node: int) -> str:
+    path = [(class_index, node)]
+    while class_index:
+        class_index, node = (
+            problem.classes[class_index].parent,
+            int(problem.parents(Segment(class_index, node, node + 1))[0]),
+        )
+        path.append((class_index, node))
     names = [problem.describe_node(*step) for step in reversed(path)]
     steps = [name.removeprefix("node ") for name in names]
     if len(steps) > LONGEST_PATH:

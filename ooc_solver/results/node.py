@@ -26,7 +26,7 @@ class Node:
         self.number = number
         self._tree, self._read, self._positions = tree, read, positions
         self._segment = tree.locate(number)
-        self._class = tree.classes[self._segment.kind]
+        self._class = tree.classes[self._segment.class_index]
 
     def __repr__(self) -> str:
         label = self.label
@@ -35,11 +35,11 @@ class Node:
     @property
     def stage(self) -> int:
         """The root is in stage 1, and an operational node in that of its parent."""
-        return self._tree.stages[self._segment.kind]
+        return self._tree.stages[self._segment.class_index]
 
     @property
     def operational(self) -> bool:
-        return self._tree.is_operational[self._segment.kind]
+        return self._tree.is_operational[self._segment.class_index]
 
     @property
     def label(self) -> str | None:
@@ -50,13 +50,22 @@ class Node:
     @property
     def children(self) -> list[int]:
         tree = self._tree
-        runs = (tree.children(self._segment, kind) for kind in tree.child_classes[self._segment.kind])
-        return [tree.first_nodes[kind] + index for kind, start, stop in runs for index in range(start, stop)]
+        runs = (
+            tree.children(self._segment, class_index)
+            for class_index in tree.child_classes[self._segment.class_index]
+        )
+        return [
+            tree.first_nodes[class_index] + index
+            for class_index, start, stop in runs
+            for index in range(start, stop)
+        ]
 
     @property
     def path(self) -> list[int]:
         """The nodes from the root down to this one."""
-        return [self._tree.first_nodes[kind] + index for kind, index, _ in reversed(self._ancestry)]
+        return [
+            self._tree.first_nodes[class_index] + index for class_index, index, _ in reversed(self._ancestry)
+        ]
 
     @property
     def cost(self) -> float:
@@ -106,9 +115,9 @@ class Node:
     def _ancestry(self) -> list[Segment]:
         """From this node up to the root."""
         found = [self._segment]
-        while (segment := found[-1]).kind:
+        while (segment := found[-1]).class_index:
             index = int(self._tree.parents(segment)[0])
-            found.append(Segment(self._tree.classes[segment.kind].parent, index, index + 1))
+            found.append(Segment(self._tree.classes[segment.class_index].parent, index, index + 1))
         return found
 
     @cached_property

@@ -10,13 +10,13 @@ import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError
+from ooc_solver.io.store import content
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.solution import Solution
 from ooc_solver.model.tree import WINDOW, Segment, Tree
 from ooc_solver.results.costs import node_costs
 from ooc_solver.results.node import Node, own_positions
 from ooc_solver.results.selection import BATCH_VALUES, Patterns, Selection, Stages
-from ooc_solver.store import content
 from ooc_storage import Location
 
 if TYPE_CHECKING:
@@ -121,10 +121,10 @@ class Result:
         tree = self.tree
         if not tree.is_labelled:
             raise KeyError(f"there is no node {label!r}: the nodes of this tree have numbers, and no labels")
-        for kind in range(len(tree.classes)):
-            for segment in tree.whole(kind).pieces(WINDOW):
+        for class_index in range(len(tree.classes)):
+            for segment in tree.whole(class_index).pieces(WINDOW):
                 if label in (labels := tree.labels(segment) or []):
-                    return tree.first_nodes[kind] + segment.start + labels.index(label)
+                    return tree.first_nodes[class_index] + segment.start + labels.index(label)
         examples = [self.node(number).label for number in {0, tree.first_nodes[-1] - 1}]
         raise KeyError(
             f"no node has the label {label!r}; labels are like {' and '.join(map(repr, examples))}"
@@ -197,7 +197,7 @@ class Result:
     def costs(self, segment: Segment) -> Floats:
         if self._saved is not None:
             return self._saved.read(segment, "costs")[:, 0]
-        node_class = self.tree.classes[segment.kind]
+        node_class = self.tree.classes[segment.class_index]
         pieces = segment.pieces(max(1, BATCH_VALUES // (1 + len(node_class.columns) + len(node_class.rows))))
         return np.concatenate([node_costs(self._problem, at, self.solution.read(at).primal) for at in pieces])
 

@@ -36,25 +36,25 @@ class Selection:
         self.tree, self.what, self._read = tree, what, read
         self._patterns = [names] if isinstance(names, str) else [str(name) for name in names or ()]
         self._unmatched = dict.fromkeys(self._patterns)
-        lines = {kind: self._lines(kind) for kind in _classes_of(tree, stages)}
+        lines = {class_index: self._lines(class_index) for class_index in _classes_of(tree, stages)}
         found = {line: self._choose(*line) for line in dict.fromkeys(lines.values())}
         for pattern in self._unmatched:
             known = (name for names, count in found for name in names.to_list()[:count])
             noun, where = "row" if what == "duals" else "variable", " in those stages" * (stages is not None)
             hint = self._other_sort(pattern, lines) or suggestion(pattern, known)
             raise InputError(f"no {noun}{where} matches {pattern!r}{hint}")
-        self.chosen = {kind: found[line] for kind, line in lines.items() if found[line].names}
+        self.chosen = {class_index: found[line] for class_index, line in lines.items() if found[line].names}
 
-    def _other_sort(self, pattern: str, kinds: Iterable[int]) -> str:
+    def _other_sort(self, pattern: str, class_indices: Iterable[int]) -> str:
         is_row = self.what == "duals"
-        for own in (self.tree.classes[kind] for kind in kinds):
+        for own in (self.tree.classes[class_index] for class_index in class_indices):
             if list(matching(pattern, dict.fromkeys((own.columns if is_row else own.rows).to_list()))):
                 return "; it is a variable" if is_row else "; it is a constraint, so ask for duals"
         return ""
 
-    def _lines(self, kind: int) -> tuple[Names, int]:
+    def _lines(self, class_index: int) -> tuple[Names, int]:
         """The names, and how many of them are the model's own."""
-        node_class = self.tree.classes[kind]
+        node_class = self.tree.classes[class_index]
         names = node_class.rows if self.what == "duals" else node_class.columns
         return (_COST, 1) if self.what == "costs" else (names, len(names) - node_class.carried)
 
@@ -68,24 +68,28 @@ class Selection:
         return Chosen(list(wanted), np.fromiter(wanted.values(), np.int64, len(wanted)))
 
     def read(self, segment: Segment) -> Floats:
-        return self._read(segment, self.what)[:, self.chosen[segment.kind].positions]
+        return self._read(segment, self.what)[:, self.chosen[segment.class_index].positions]
 
     def batches(self) -> Iterator[tuple[Batch, Floats]]:
         tree = self.tree
         steps = [max(1, BATCH_VALUES // (8 + len(c.columns) + len(c.rows))) for c in tree.classes]
         for batch in tree.walk(Batch.root(), tree.above(list(self.chosen)), steps):
-            if batch.segment.kind in self.chosen:
+            if batch.segment.class_index in self.chosen:
                 yield batch, self.read(batch.segment)
 
 
 def _classes_of(tree: Tree, stages: Stages) -> list[int]:
-    kinds = [kind for kind, node_class in enumerate(tree.classes) if node_class.count]
+    class_indices = [class_index for class_index, node_class in enumerate(tree.classes) if node_class.count]
     if stages is None:
-        return kinds
+        return class_indices
     wanted = list(stages) if isinstance(stages, Iterable) and not isinstance(stages, str) else [stages]
     names, last = [own.name for own in tree.classes], max(tree.stages)
     for stage in wanted:
         if stage not in names and not (isinstance(stage, Integral) and 1 <= stage <= last):
             nearest = suggestion(stage, names) * isinstance(stage, str)
             raise InputError(f"there is no stage {stage!r}: stages are numbered 1 to {last}{nearest}")
-    return [kind for kind in kinds if tree.stages[kind] in wanted or names[kind] in wanted]
+    return [
+        class_index
+        for class_index in class_indices
+        if tree.stages[class_index] in wanted or names[class_index] in wanted
+    ]

@@ -48,10 +48,10 @@ class _Search(NodeProducts):
         self._merging = threading.Lock()
 
     def up(self, nodes: Nodes) -> None:
-        values, (unit, mass, priced) = self._values(nodes), self._path(nodes)
-        level, rest, _ = self._products(nodes, values, unit, priced)
+        values, (branch_probability, path_probability, has_cost) = self._values(nodes), self._path(nodes)
+        level, rest, _ = self._products(nodes, values, branch_probability, has_cost)
         x, y, z = values
-        cost = priced[:, None] * self._whole(nodes, "cost")
+        cost = has_cost[:, None] * self._whole(nodes, "cost")
         sides = {"row": ("row_", level, y, abs(y)), "column": ("", Sums(x, abs(x)), z, rest.size + abs(cost))}
         for noun, (prefix, own, multipliers, sizes) in sides.items():
             lower, upper = self._limits(nodes, prefix)
@@ -60,7 +60,9 @@ class _Search(NodeProducts):
             if self._figure == PRIMAL:
                 weights = _relative(np.maximum(lower - own.value, own.value - upper), own.size)
             elif self._figure == GAP:
-                weights = mass[:, None] * abs(multipliers * np.where(exists, own.value - pressed, 0.0))
+                weights = path_probability[:, None] * abs(
+                    multipliers * np.where(exists, own.value - pressed, 0.0)
+                )
             else:
                 stationarity = abs(cost + rest.value - z) if noun == "column" else 0.0
                 weights = _relative(np.maximum(stationarity, abs(multipliers) * ~exists), sizes)

@@ -23,7 +23,10 @@ class Layer(NamedTuple):
 
 def layers(selection: Selection) -> dict[int, Layer]:
     tree = selection.tree
-    return {kind: Layer(tree.stages[kind], tree.is_operational[kind]) for kind in selection.chosen}
+    return {
+        class_index: Layer(tree.stages[class_index], tree.is_operational[class_index])
+        for class_index in selection.chosen
+    }
 
 
 class _Moments:
@@ -47,13 +50,15 @@ def statistics(selection: Selection) -> dict[str, Any]:
     """The columns of a table with a row for each layer and name. Nodes that cannot occur are left out."""
     of_class, rows = layers(selection), dict[tuple[Layer, str], int]()
     places = {
-        kind: np.array([rows.setdefault((layer, name), len(rows)) for name in selection.chosen[kind].names])
-        for kind, layer in sorted(of_class.items(), key=lambda item: item[1])
+        class_index: np.array(
+            [rows.setdefault((layer, name), len(rows)) for name in selection.chosen[class_index].names]
+        )
+        for class_index, layer in sorted(of_class.items(), key=lambda item: item[1])
     }
     moments = _Moments(len(rows))
     for (segment, weights, _), values in selection.batches():
         if (possible := weights > 0).any():
-            moments.add(places[segment.kind], values[possible], weights[possible])
+            moments.add(places[segment.class_index], values[possible], weights[possible])
     mass = np.where(moments.mass > 0, moments.mass, np.nan)
     figures = {"mean": moments.mean, "std": np.sqrt(moments.squares / mass)}
     figures |= {"min": moments.least, "max": moments.most}
@@ -78,13 +83,15 @@ def distributions(counts: Iterable[int]) -> Iterator[list[Distribution]]:
 def fan(selection: Selection, levels: Floats) -> dict[Layer, tuple[float, Floats]]:
     """The mean and some quantiles of the sum of the chosen numbers, in each layer that can occur."""
     of_class, counts, firsts = layers(selection), dict[Layer, int](), {}
-    for kind, layer in of_class.items():
-        firsts[kind] = counts.get(layer, 0)
-        counts[layer] = firsts[kind] + selection.tree.classes[kind].count
+    for class_index, layer in of_class.items():
+        firsts[class_index] = counts.get(layer, 0)
+        counts[layer] = firsts[class_index] + selection.tree.classes[class_index].count
     with distributions(counts.values()) as made:
         spread = dict(zip(counts, made, strict=True))
         for (segment, weights, _), values in selection.batches():
-            spread[of_class[segment.kind]].put(firsts[segment.kind] + segment.start, values.sum(1), weights)
+            spread[of_class[segment.class_index]].put(
+                firsts[segment.class_index] + segment.start, values.sum(1), weights
+            )
         masses = {layer: own.expectation(np.ones_like) for layer, own in spread.items()}
         return {
             layer: (spread[layer].expectation(np.positive) / mass, spread[layer].quantiles(mass * levels))

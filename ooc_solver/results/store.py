@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from ooc_solver.arrays import Floats
+from ooc_solver.io.store import content
+from ooc_solver.io.store.outline import ClassOutline, Outline, OutlineWriter, outline_bytes
+from ooc_solver.io.store.pool import Span, class_entries, root_entry
 from ooc_solver.jsonable import strict
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.results.costs import node_costs
 from ooc_solver.results.result import Result, Saved
-from ooc_solver.store import content
-from ooc_solver.store.outline import ClassOutline, Outline, OutlineWriter, outline_bytes
-from ooc_solver.store.pool import Span, class_entries, root_entry
 from ooc_storage import ArrayReader, ArrayWriter, Draft, Format, Group, Location, Place, claim, locate
 
 RESULT = Format("ooc-solver result", version=1, noun="result", landmark="packed")
@@ -65,12 +65,12 @@ def write_result(
                 values.add(segment, solution.read(segment))
         spans = values.close()
         outline = OutlineWriter(draft, problem)
-        for kind in range(len(problem.classes)):
-            for segment in content.segments(problem, kind):
+        for class_index in range(len(problem.classes)):
+            for segment in content.segments(problem, class_index):
                 outline.add_nodes(problem.parents(segment), problem.probabilities(segment))
         classes = outline.close()
-        for kind, span in spans.items():
-            classes[kind]["packed"] = span
+        for class_index, span in spans.items():
+            classes[class_index]["packed"] = span
         fingerprint = fingerprint or content.fingerprint(problem)
         about = {"name": problem.name, "maximize": bool(problem.maximize), "labelled": problem.is_labelled}
         record = {"summary": saved, "course": strict(course or {})}
@@ -110,22 +110,22 @@ class _ValuesWriter:
         draft.add_group("classes")
 
     def add(self, segment: Segment, values: Values) -> None:
-        kind, node_class = segment.kind, self._classes[segment.kind]
-        if segment.start != self._done[kind] or segment.stop > node_class.count:
-            raise ValueError(f"{segment} does not follow node {self._done[kind]} of its class")
+        class_index, node_class = segment.class_index, self._classes[segment.class_index]
+        if segment.start != self._done[class_index] or segment.stop > node_class.count:
+            raise ValueError(f"{segment} does not follow node {self._done[class_index]} of its class")
         if [part.shape for part in values] != [(segment.size, width) for width in _widths(node_class)[:-1]]:
             raise ValueError(f"the values of {segment} have the wrong shape")
-        self._done[kind] = segment.stop
+        self._done[class_index] = segment.stop
         parts = (*values, node_costs(self._problem, segment, values.primal)[:, None])
         if _is_packed(node_class, len(self._classes)):
             start = self._packed.written
             for part in parts:
                 self._packed.append(part[0])
-            self._spans[kind] = start, self._packed.written
+            self._spans[class_index] = start, self._packed.written
             return
-        if kind not in self._open:
-            self._open[kind] = self._create(kind)
-        for array, part in zip(self._open[kind], parts, strict=True):
+        if class_index not in self._open:
+            self._open[class_index] = self._create(class_index)
+        for array, part in zip(self._open[class_index], parts, strict=True):
             self._buffered -= array.buffered_bytes
             array.append(part)
             if segment.stop == node_class.count:
@@ -134,15 +134,17 @@ class _ValuesWriter:
             if self._buffered > self._allowance:
                 self._make_room()
         if segment.stop == node_class.count:
-            del self._open[kind]
+            del self._open[class_index]
 
     def close(self) -> dict[int, Span]:
         """Where each packed class lies."""
-        for kind, node_class in enumerate(self._classes):
-            if self._done[kind] != node_class.count:
-                raise ValueError(f"the segments stop at node {self._done[kind]} of class {kind}")
+        for class_index, node_class in enumerate(self._classes):
+            if self._done[class_index] != node_class.count:
+                raise ValueError(
+                    f"the segments stop at node {self._done[class_index]} of class {class_index}"
+                )
             if not node_class.count:
-                for array in self._create(kind):
+                for array in self._create(class_index):
                     array.close()
         self._packed.close()
         return self._spans
@@ -153,9 +155,9 @@ class _ValuesWriter:
             self._buffered -= arrays[-1].buffered_bytes
             arrays.pop().flush()
 
-    def _create(self, kind: int) -> list[ArrayWriter]:
-        node_class = self._classes[kind]
-        places = (self._draft.place(f"classes/{kind}/{name}") for name in _ARRAYS)
+    def _create(self, class_index: int) -> list[ArrayWriter]:
+        node_class = self._classes[class_index]
+        places = (self._draft.place(f"classes/{class_index}/{name}") for name in _ARRAYS)
         return [
             ArrayWriter(place, np.float64, int(node_class.count), width, chunk_bytes=self._chunk_bytes)
             for place, width in zip(places, _widths(node_class), strict=True)
@@ -168,10 +170,12 @@ class _StoredSolution:
         self._classes = outline.classes
         self._packed = group.array("packed", np.float64, (None,))
         self._spans: dict[int, Span] = {}
-        for kind, entry in enumerate(class_entries(group)):
+        for class_index, entry in enumerate(class_entries(group)):
             if "packed" in entry:
-                start, stop = self._spans[kind] = entry.span("packed", len(self._packed))
-                fits = self._classes[kind].count == 1 and stop - start == sum(_widths(self._classes[kind]))
+                start, stop = self._spans[class_index] = entry.span("packed", len(self._packed))
+                fits = self._classes[class_index].count == 1 and stop - start == sum(
+                    _widths(self._classes[class_index])
+                )
                 entry.require(fits, "does not match its packed values")
         self._arrays = lru_cache(maxsize=256)(self._open)
 
@@ -179,17 +183,17 @@ class _StoredSolution:
         return Values(*(self.read_part(segment, name) for name in Values._fields))
 
     def read_part(self, segment: Segment, name: str) -> Floats:
-        (kind, start, stop), part = segment, _ARRAYS.index(name)
-        if kind not in self._spans:
-            return self._arrays(kind)[part].read(start, stop)
-        widths = _widths(self._classes[kind])
-        first = self._spans[kind][0] + sum(widths[:part])
+        (class_index, start, stop), part = segment, _ARRAYS.index(name)
+        if class_index not in self._spans:
+            return self._arrays(class_index)[part].read(start, stop)
+        widths = _widths(self._classes[class_index])
+        first = self._spans[class_index][0] + sum(widths[:part])
         return self._packed.read(first, first + widths[part])[None][start:stop]
 
-    def _open(self, kind: int) -> list[ArrayReader]:
-        node_class = self._classes[kind]
+    def _open(self, class_index: int) -> list[ArrayReader]:
+        node_class = self._classes[class_index]
         return [
-            self._group.array(f"classes/{kind}/{name}", np.float64, (node_class.count, width))
+            self._group.array(f"classes/{class_index}/{name}", np.float64, (node_class.count, width))
             for name, width in zip(_ARRAYS, _widths(node_class), strict=True)
         ]
 

@@ -11,7 +11,7 @@ from pyarrow import csv, parquet
 
 from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError
-from ooc_solver.formats.output import as_text, new_file
+from ooc_solver.io.output import as_text, new_file
 from ooc_solver.model.tree import Segment
 from ooc_solver.results.selection import Selection
 from ooc_solver.results.statistics import statistics
@@ -41,23 +41,25 @@ def node_tables(
     if nodes is None:
         found = ((batch.segment, batch.weights, values) for batch, values in selection.batches())
     else:
-        found = ((at, weights, selection.read(at)) for at, weights in nodes if at.kind in selection.chosen)
+        found = (
+            (at, weights, selection.read(at)) for at, weights in nodes if at.class_index in selection.chosen
+        )
     is_empty = True
     for segment, weights, values in found:
-        kind, (size, width), is_empty = segment.kind, values.shape, False
-        if kind not in names:
-            names[kind] = _texts(selection.chosen[kind].names, spell)
-        labels, above = tree.labels(segment), tree.first_nodes[tree.classes[kind].parent]
+        class_index, (size, width), is_empty = segment.class_index, values.shape, False
+        if class_index not in names:
+            names[class_index] = _texts(selection.chosen[class_index].names, spell)
+        labels, above = tree.labels(segment), tree.first_nodes[tree.classes[class_index].parent]
         by_node = {
-            "node": tree.first_nodes[kind] + np.arange(segment.start, segment.stop),
+            "node": tree.first_nodes[class_index] + np.arange(segment.start, segment.stop),
             "label": pa.nulls(size, pa.string()) if labels is None else _texts(labels, spell),
-            "parent": above + tree.parents(segment) if kind else pa.nulls(size, pa.int64()),
-            "stage": np.full(size, tree.stages[kind]),
-            "operational": np.full(size, tree.is_operational[kind]),
+            "parent": above + tree.parents(segment) if class_index else pa.nulls(size, pa.int64()),
+            "stage": np.full(size, tree.stages[class_index]),
+            "operational": np.full(size, tree.is_operational[class_index]),
             "probability": weights,
         }
         rows = pa.table(by_node).take(np.repeat(np.arange(size), width))
-        own = names[kind].take(np.tile(np.arange(width), size)), pa.array(values.ravel())
+        own = names[class_index].take(np.tile(np.arange(width), size)), pa.array(values.ravel())
         yield pa.table([*rows.columns, *own], schema=SCHEMA)
     if is_empty:
         yield SCHEMA.empty_table()

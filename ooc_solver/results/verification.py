@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from ooc_solver.errors import InputError
+from ooc_solver.io.store import fingerprint
 from ooc_solver.model.partition import Chunk, partition
 from ooc_solver.model.problem import Problem
 from ooc_solver.results import certificates, check
@@ -13,7 +14,6 @@ from ooc_solver.results.result import Result
 from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.sizes import MIB
-from ooc_solver.store import fingerprint
 
 CHUNK_BYTES = 16 * MIB
 

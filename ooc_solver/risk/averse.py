@@ -19,7 +19,10 @@ class Averse(Extended):
     """`bounds` has the chosen stages, and `outcomes` the nodes that count in each."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        stages, classes = Stages(problem), [Extension(problem, kind) for kind in range(len(problem.classes))]
+        stages, classes = (
+            Stages(problem),
+            [Extension(problem, class_index) for class_index in range(len(problem.classes))],
+        )
         measure = settings.risk.measure and Measure(problem, settings, stages, classes)
         add_expectations(problem, settings, stages, classes)
         super().__init__(problem, classes)

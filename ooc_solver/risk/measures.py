@@ -26,7 +26,7 @@ class Outcomes(NamedTuple):
     """The nodes of a class whose cumulative cost counts in a chosen stage."""
 
     stage: int
-    kind: int
+    class_index: int
     column: int  # of the cumulative cost
     row: int | None  # of the surplus
     endings: Table | None  # if only some nodes count
@@ -54,19 +54,23 @@ class Measure:
             if most < np.inf
         }
         last = max(self.chosen)
-        for kind, extension in enumerate(classes):
+        for class_index, extension in enumerate(classes):
             if self._is_ecvar:
                 extension.scale_objective(self._risk.gamma)
-            if stages.numbers[kind] <= last and problem.classes[kind].count:
-                self._terms = self._cost_terms(kind)
-                (self._tie_to_parent if stages.is_operational[kind] else self._add_strategic)(kind)
+            if stages.numbers[class_index] <= last and problem.classes[class_index].count:
+                self._terms = self._cost_terms(class_index)
+                (self._tie_to_parent if stages.is_operational[class_index] else self._add_strategic)(
+                    class_index
+                )
 
     def outcomes(self) -> list[Outcomes]:
         """With the numbers that columns and rows have once all have been added."""
         return [
             found._replace(
-                column=int(self._classes[found.kind].numbers("columns")[found.column]),
-                row=None if found.row is None else int(self._classes[found.kind].numbers("rows")[found.row]),
+                column=int(self._classes[found.class_index].numbers("columns")[found.column]),
+                row=None
+                if found.row is None
+                else int(self._classes[found.class_index].numbers("rows")[found.row]),
             )
             for found in self._outcomes
         ]
@@ -77,10 +81,11 @@ class Measure:
             settings.refuse(f"there is no stage {max(self.chosen)}: the model has {last}", "stages")
         if len(self.chosen) > (most := max(MOST_THRESHOLDS // len(problem.classes), 1)):
             settings.refuse(f"this tree can take risk in at most {most:,} stages", "stages")
-        for kind, node_class in enumerate(problem.classes):
+        for class_index, node_class in enumerate(problem.classes):
             if node_class.fields["Q"].varies or node_class.fields["Q"].base.any():
                 raise InputError(
-                    f"{self._risk.measure} needs linear costs, and {problem.describe_node(kind, 0)} has a "
+                    f"{self._risk.measure} needs linear costs, and "
+                    f"{problem.describe_node(class_index, 0)} has a "
                     "quadratic one: a bound on it would be a quadratic constraint, which this solver lacks"
                 )
 
@@ -90,88 +95,100 @@ class Measure:
         lists = [values or [default] for values, default in zip(given, (0.0, np.inf, np.inf), strict=True)]
         return tuple(values[number % len(values)] for values in lists)
 
-    def _cost_terms(self, kind: int) -> list[tuple[Ints, Piece]]:
+    def _cost_terms(self, class_index: int) -> list[tuple[Ints, Piece]]:
         """The node's own cost, and the expected cost of its operational children, but for the constant."""
-        extension, first = self._classes[kind], 0
+        extension, first = self._classes[class_index], 0
         terms = [extension.own["cost"].nonzero()]
-        for child in self._stages.children(kind, operational=True):
+        for child in self._stages.children(class_index, operational=True):
             places = Places(self._problem, child)
             columns = extension.add_columns([f"operational cost {first + i}" for i in range(places.width)])
             terms.append((columns, places.probabilities()))
             self._places[child], first = (columns, places.own()), first + places.width
         return terms
 
-    def _cost_row(self, kind: int, name: str, lower: Piece | float, upper: Piece, sign: float = 1.0) -> int:
+    def _cost_row(
+        self, class_index: int, name: str, lower: Piece | float, upper: Piece, sign: float = 1.0
+    ) -> int:
         """A row with sign times the cost: of a strategic node since the root, or of an operational one."""
-        extension, parent = self._classes[kind], self._problem.classes[kind].parent
+        extension, parent = self._classes[class_index], self._problem.classes[class_index].parent
         row = extension.add_row(name, lower, upper)
         for columns, values in self._terms:
             extension.put("W", row, columns, values.times(sign))
-        if kind and not self._stages.is_operational[kind]:
+        if class_index and not self._stages.is_operational[class_index]:
             extension.put("T", row, self._cumulative[parent], sign)
         return row
 
-    def _definition(self, kind: int, name: str) -> int:
-        limit = self._classes[kind].own["constant"].times(-1)
-        return self._cost_row(kind, name, limit, limit)
+    def _definition(self, class_index: int, name: str) -> int:
+        limit = self._classes[class_index].own["constant"].times(-1)
+        return self._cost_row(class_index, name, limit, limit)
 
-    def _tie_to_parent(self, kind: int) -> None:
-        columns, own = self._places.pop(kind)
-        self._classes[kind].put("T", self._definition(kind, "operational cost"), columns, own.times(-1))
+    def _tie_to_parent(self, class_index: int) -> None:
+        columns, own = self._places.pop(class_index)
+        self._classes[class_index].put(
+            "T", self._definition(class_index, "operational cost"), columns, own.times(-1)
+        )
 
-    def _add_strategic(self, kind: int) -> None:
-        extension = self._classes[kind]
-        self._cumulative[kind] = extension.add_columns(["cumulative cost"])
-        extension.put("W", self._definition(kind, "cumulative cost"), self._cumulative[kind], -1)
-        own_stage = self._stages.numbers[kind]
-        endings = own_stage < max(self.chosen) and self._stages.endings(kind)
+    def _add_strategic(self, class_index: int) -> None:
+        extension = self._classes[class_index]
+        self._cumulative[class_index] = extension.add_columns(["cumulative cost"])
+        extension.put(
+            "W", self._definition(class_index, "cumulative cost"), self._cumulative[class_index], -1
+        )
+        own_stage = self._stages.numbers[class_index]
+        endings = own_stage < max(self.chosen) and self._stages.endings(class_index)
         has_surplus = not (self._is_ecvar and self._risk.gamma == 1)  # at no cost it would have no optimum
         for stage in (stage for stage in self.chosen if stage >= own_stage):
             goes_on = stage > own_stage and endings is not True
-            if self._is_ecvar and has_surplus and (kind == 0 or goes_on):
-                self._add_threshold(kind, stage)
+            if self._is_ecvar and has_surplus and (class_index == 0 or goes_on):
+                self._add_threshold(class_index, stage)
             if stage == own_stage or endings:
                 some = endings if goes_on and isinstance(endings, Table) else None
-                surplus = self._add_surplus(kind, stage, some) if has_surplus else None
-                self._outcomes.append(Outcomes(stage, kind, int(self._cumulative[kind][0]), surplus, some))
+                surplus = self._add_surplus(class_index, stage, some) if has_surplus else None
+                self._outcomes.append(
+                    Outcomes(stage, class_index, int(self._cumulative[class_index][0]), surplus, some)
+                )
 
-    def _add_threshold(self, kind: int, stage: int) -> None:
+    def _add_threshold(self, class_index: int, stage: int) -> None:
         """Free, since costs may be negative."""
-        extension, name = self._classes[kind], f"threshold at stage {stage}"
-        if kind == 0:
+        extension, name = self._classes[class_index], f"threshold at stage {stage}"
+        if class_index == 0:
             self._thresholds[0, stage] = extension.add_columns([name], cost=1 - self._risk.gamma)
             return
-        self._thresholds[kind, stage] = extension.add_columns([name])
+        self._thresholds[class_index, stage] = extension.add_columns([name])
         row = extension.add_row(name, 0.0, 0.0)
-        extension.put("W", row, self._thresholds[kind, stage], 1)
-        extension.put("T", row, self._thresholds[self._problem.classes[kind].parent, stage], -1)
+        extension.put("W", row, self._thresholds[class_index, stage], 1)
+        extension.put("T", row, self._thresholds[self._problem.classes[class_index].parent, stage], -1)
 
-    def _add_surplus(self, kind: int, stage: int, endings: Table | None) -> int:
+    def _add_surplus(self, class_index: int, stage: int, endings: Table | None) -> int:
         """The row spells the cost out: a free column in two rows would swamp both in the factorisation."""
-        extension, risk, name = self._classes[kind], self._risk, f"surplus at stage {stage}"
+        extension, risk, name = self._classes[class_index], self._risk, f"surplus at stage {stage}"
         threshold, most, _ = self.bounds[stage]
         limit = extension.own["constant"].times(-1).plus(threshold).times(self._sense)
         if endings:
-            limit = self._where_ending(kind, limit, endings)
-        row = self._cost_row(kind, name, -np.inf, limit, self._sense)
+            limit = self._where_ending(class_index, limit, endings)
+        row = self._cost_row(class_index, name, -np.inf, limit, self._sense)
         cost = self._sense * (1 - risk.gamma) / risk.beta if self._is_ecvar else 0.0
         surplus = extension.add_columns([name], 0.0, most, cost)
         extension.put("W", row, surplus, -1)
         if not self._is_ecvar:  # whose threshold follows the cost
             extension.cost_rows.append(row)
         if self._is_ecvar:
-            owner = max(self._problem.classes[kind].parent, 0)
-            extension.put("T" if kind else "W", row, self._thresholds[owner, stage], -self._sense)
+            owner = max(self._problem.classes[class_index].parent, 0)
+            extension.put("T" if class_index else "W", row, self._thresholds[owner, stage], -self._sense)
         if stage in self._expected_rows:
             extension.sum_into(self._expected_rows[stage], surplus)
         return row
 
-    def _where_ending(self, kind: int, limit: Piece, endings: Table) -> Piece:
+    def _where_ending(self, class_index: int, limit: Piece, endings: Table) -> Piece:
         """No limit in the nodes whose scenarios go on."""
         if (table := limit.table) is None:
             return Piece.varying_as(endings).plus(limit.base[0])
 
         def rows(nodes: Ints) -> Floats:
-            return limit.offset + limit.scale * table.of_nodes(kind, nodes) + endings.of_nodes(kind, nodes)
+            return (
+                limit.offset
+                + limit.scale * table.of_nodes(class_index, nodes)
+                + endings.of_nodes(class_index, nodes)
+            )
 
-        return Piece.varying_as(Table.by_node(self._problem.classes[kind].count, rows))
+        return Piece.varying_as(Table.by_node(self._problem.classes[class_index].count, rows))

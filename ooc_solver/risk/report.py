@@ -74,8 +74,8 @@ class _Costs(NodeProducts):
         self._outcomes: dict[int, list[tuple[Outcomes, int]]] = {}
         counts = dict.fromkeys(problem.bounds, 0)
         for outcomes in problem.outcomes:
-            self._outcomes.setdefault(outcomes.kind, []).append((outcomes, counts[outcomes.stage]))
-            counts[outcomes.stage] += problem.classes[outcomes.kind].count
+            self._outcomes.setdefault(outcomes.class_index, []).append((outcomes, counts[outcomes.stage]))
+            counts[outcomes.stage] += problem.classes[outcomes.class_index].count
         first = 0
         for stage, count in counts.items():
             self.distributions[stage], first = Distribution(file, first, count), first + count
@@ -83,11 +83,11 @@ class _Costs(NodeProducts):
     def up(self, nodes: Nodes) -> None:
         problem, segment, x = self._averse, nodes.segment, self._values(nodes).primal
         _, mass, priced = self._path(nodes)
-        probability, summed = mass * priced, problem.classes[nodes.kind].summed
+        probability, summed = mass * priced, problem.classes[nodes.class_index].summed
         nodes.totals.add(cost=float(probability @ node_costs(problem, segment, x)))
         for row, column in zip(summed.rows, summed.columns, strict=True):
             nodes.totals.add(**{f"row {row}": float(probability @ x[:, column])})
-        for outcomes, first in self._outcomes.get(nodes.kind, ()):
+        for outcomes, first in self._outcomes.get(nodes.class_index, ()):
             counted = probability * outcomes.endings.variants(segment) if outcomes.endings else probability
             self.distributions[outcomes.stage].put(first + segment.start, x[:, outcomes.column], counted)
         nodes.forget()
@@ -97,7 +97,11 @@ def blame(problem: Averse, proof: Solution, segments: Iterable[Segment]) -> str:
     """The start of a message, if the bounds of ECSD have a part in a proof of infeasibility."""
     stages: set[int] = set()
     for segment in segments if problem.risk.measure == "ecsd" else ():
-        rows = {o.stage: o.row for o in problem.outcomes if o.kind == segment.kind and o.stage not in stages}
+        rows = {
+            o.stage: o.row
+            for o in problem.outcomes
+            if o.class_index == segment.class_index and o.stage not in stages
+        }
         if rows:
             duals = proof.read(segment).duals
             stages |= {stage for stage, row in rows.items() if duals[:, row].any()}

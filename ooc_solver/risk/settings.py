@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, NoReturn
 from pydantic import BeforeValidator, Field, ValidationError
 
 from ooc_solver.errors import InputError
-from ooc_solver.formats.toml import Document, Table, describe_fault
+from ooc_solver.io.toml import Document, Table, describe_fault
 from ooc_solver.model.problem import MOST_EXPECTATIONS
 from ooc_storage import is_url, local_path
 

@@ -25,22 +25,24 @@ class Stages:
         self.numbers, self.is_operational = problem.stages, problem.is_operational
         self.last = max(stage for stage, c in zip(self.numbers, problem.classes, strict=True) if c.count)
 
-    def children(self, kind: int, operational: bool) -> list[int]:
-        kinds = [k for k in self._problem.child_classes[kind] if self._problem.classes[k].count]
-        return [k for k in kinds if self.is_operational[k] == operational]
+    def children(self, class_index: int, operational: bool) -> list[int]:
+        class_indices = [
+            k for k in self._problem.child_classes[class_index] if self._problem.classes[k].count
+        ]
+        return [k for k in class_indices if self.is_operational[k] == operational]
 
-    def endings(self, kind: int) -> bool | Table:
+    def endings(self, class_index: int) -> bool | Table:
         """Whether scenarios end in the nodes of a class: in all, in none, or in those of variant 1.
 
         The table's one value is infinite where a scenario goes on, and zero where it ends.
         """
-        problem, successors = self._problem, self.children(kind, operational=False)
+        problem, successors = self._problem, self.children(class_index, operational=False)
         if len(groups := sorted({problem.classes[child].group for child in successors})) > 1:
             raise InputError(
-                f"risk needs one group of successors, but {problem.describe_node(kind, 0)} has "
+                f"risk needs one group of successors, but {problem.describe_node(class_index, 0)} has "
                 f"{groups[0]!r} and {groups[1]!r}; a group whose cost is averaged must be named 'operational'"
             )
-        if not successors or not childless(problem, kind, successors):
+        if not successors or not childless(problem, class_index, successors):
             return not successors
 
         def ends(segment: Segment) -> Ints:
@@ -52,20 +54,24 @@ class Stages:
 class Places:
     """The nodes of a class, numbered among their siblings. No parent has more than `width`."""
 
-    def __init__(self, problem: Problem, kind: int) -> None:
-        self._problem, self._kind, self._above = problem, kind, problem.classes[kind].parent
-        self.width = 1 + max(int(self._places(batch).max()) for batch in node_batches(problem, kind))
+    def __init__(self, problem: Problem, class_index: int) -> None:
+        self._problem, self._class_index, self._above = (
+            problem,
+            class_index,
+            problem.classes[class_index].parent,
+        )
+        self.width = 1 + max(int(self._places(batch).max()) for batch in node_batches(problem, class_index))
         if self.width > MOST_OPERATIONAL:
             raise InputError(
                 f"risk takes up to {MOST_OPERATIONAL:,} operational scenarios in a node, "
-                f"and {problem.classes[kind].name} has {self.width:,}"
+                f"and {problem.classes[class_index].name} has {self.width:,}"
             )
 
     def _places(self, segment: Segment) -> Ints:
         parents = self._problem.parents(segment)
         places = np.arange(segment.size) - parents.searchsorted(parents)
         places[parents == parents[0]] += segment.start - self._problem.first_child(
-            self._kind, int(parents[0])
+            self._class_index, int(parents[0])
         )
         return places
 
@@ -79,15 +85,17 @@ class Places:
         """For each parent: the probability of the child in each place."""
         problem, parents = self._problem, self._problem.classes[self._above].count
         piece = Piece.varying_as(Table.by_node(parents, self._probabilities))
-        is_uniform = problem.classes[self._kind].count == self.width * parents and all(
+        is_uniform = problem.classes[self._class_index].count == self.width * parents and all(
             np.array_equal(problem.probabilities(batch), piece.base[self._places(batch)])
-            for batch in node_batches(problem, self._kind)
+            for batch in node_batches(problem, self._class_index)
         )
         return Piece(piece.base) if is_uniform else piece
 
     def _probabilities(self, parents: Ints) -> Floats:
         problem, table = self._problem, np.zeros((len(parents), self.width))
-        children = problem.children(Segment(self._above, int(parents[0]), int(parents[-1]) + 1), self._kind)
+        children = problem.children(
+            Segment(self._above, int(parents[0]), int(parents[-1]) + 1), self._class_index
+        )
         if children.size:
             owners = problem.parents(children)
             rows = parents.searchsorted(owners)

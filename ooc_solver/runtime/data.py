@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks.products import Matrix, Tiled, expand
+from ooc_solver.linalg.products import Matrix, Tiled, expand
 from ooc_solver.model.problem import Problem, Vectors
 from ooc_solver.model.solution import dual_units
 from ooc_solver.runtime.visit import Nodes
@@ -27,10 +27,10 @@ RARE = 1e-3  # below this share of its class's mean probability, a node's barrie
 class NodeData(NamedTuple):
     """Duals and costs are conditional on reaching the node, so a rare node is solved as well as the root."""
 
-    unit: Floats  # turns the node's duals into its parent's units
-    mass: Floats  # the product of the units along the path
+    branch_probability: Floats  # turns the node's duals into its parent's units
+    path_probability: Floats  # the product of the units along the path
     weight: Floats  # the node's complementarity aims at mu times this
-    priced: Floats  # 0 where the path's probability is zero, else 1
+    has_cost: Floats  # 0 where the path's probability is zero, else 1
     share: Floats  # the node's weight in an expectation row, over its mass
     cost: Vectors
     lower: Vectors
@@ -44,29 +44,31 @@ class NodeData(NamedTuple):
 
 def shareable_tables(problem: Problem, classes: list[StandardClass]) -> Iterator[tuple[Table, int]]:
     """The tables that are worth holding whole, with their bytes."""
-    for kind, (node_class, standard) in enumerate(zip(problem.classes, classes, strict=True)):
+    for class_index, (node_class, standard) in enumerate(zip(problem.classes, classes, strict=True)):
         for field, sources in standard.sources.items():
             if len(sources) == 1:
                 variants = node_class.fields[sources[0].field].variants
                 whole = 8 * variants * standard.length(field)
                 apart = 8 * node_class.count * len(sources[0].columns)
                 if whole <= 2 * apart or (whole <= 256 * KIB and 2 * variants <= node_class.count):
-                    yield (kind, field), whole
+                    yield (class_index, field), whole
 
 
 def data_vector(classes: list[StandardClass], shared: Collection[Table]) -> Vector:
     scalars = (1,) * (SCALARS - 1) + (int(any(len(standard.shape.summed) for standard in classes)),)
     widths = [
-        scalars + tuple(1 if (kind, field) in shared else len(at) for field, at in c.positions.items())
-        for kind, c in enumerate(classes)
+        scalars + tuple(1 if (class_index, field) in shared else len(at) for field, at in c.positions.items())
+        for class_index, c in enumerate(classes)
     ]
     return Vector("data", widths)
 
 
-def expanded_bytes(classes: list[StandardClass], kind: int, shared: Collection[Table]) -> int:
+def expanded_bytes(classes: list[StandardClass], class_index: int, shared: Collection[Table]) -> int:
     """A node's share of the buffers that `Data.of` fills."""
-    standard = classes[kind]
-    return 24 + 8 * sum(standard.length(field) for field in standard.positions if (kind, field) not in shared)
+    standard = classes[class_index]
+    return 24 + 8 * sum(
+        standard.length(field) for field in standard.positions if (class_index, field) not in shared
+    )
 
 
 class Data:
@@ -77,20 +79,20 @@ class Data:
         self._shared = shared
         self._widest = max(1, *(standard.shape.columns for standard in form.classes))
         self._tables = [
-            {field: self._table(kind, field) for field in standard.sources}
-            for kind, standard in enumerate(form.classes)
+            {field: self._table(class_index, field) for field in standard.sources}
+            for class_index, standard in enumerate(form.classes)
         ]
 
-    def _table(self, kind: int, field: str) -> Floats:
-        base = self.form.base(kind, field)
-        if (kind, field) not in self._shared:
+    def _table(self, class_index: int, field: str) -> Floats:
+        base = self.form.base(class_index, field)
+        if (class_index, field) not in self._shared:
             return base[None]
-        (source,) = self.form.classes[kind].sources[field]
-        table = np.tile(base, (self.form.problem.classes[kind].fields[source.field].variants, 1))
+        (source,) = self.form.classes[class_index].sources[field]
+        table = np.tile(base, (self.form.problem.classes[class_index].fields[source.field].variants, 1))
         step = max(1, MIB // (8 * len(base)))
         for first in range(0, len(table), step):
             rows = table[first : first + step]
-            rows[:, source.positions] = self.form.table(kind, source, first + np.arange(len(rows)))
+            rows[:, source.positions] = self.form.table(class_index, source, first + np.arange(len(rows)))
         return table
 
     def parents(self, nodes: Nodes) -> Ints:
@@ -100,12 +102,12 @@ class Data:
         return nodes.cached("data", lambda: self._load(nodes))
 
     def _load(self, nodes: Nodes) -> NodeData:
-        standard, tables = self.form.classes[nodes.kind], self._tables[nodes.kind]
+        standard, tables = self.form.classes[nodes.class_index], self._tables[nodes.class_index]
         arrays, first = nodes.read(self.vector), np.zeros(nodes.size, np.int64)
         own: dict[str, Vectors] = {}
         for (field, positions), values in zip(standard.positions.items(), arrays[SCALARS:], strict=True):
             table = tables[field]
-            if (nodes.kind, field) in self._shared:
+            if (nodes.class_index, field) in self._shared:
                 own[field] = Vectors(table, values.view(np.int64).reshape(-1))
             else:
                 own[field] = Vectors(nodes.keep((nodes.size, table.shape[1])), np.arange(nodes.size))
@@ -114,9 +116,22 @@ class Data:
             own.get(field) or Vectors(tables[field], first) for field in NodeData._fields[SCALARS - 1 :]
         ]
         shape = standard.shape
-        unit, mass, weight, priced, share = [array.reshape(-1) for array in arrays[1:SCALARS]]
+        branch_probability, path_probability, weight, has_cost, share = [
+            array.reshape(-1) for array in arrays[1:SCALARS]
+        ]
         return NodeData(
-            *(unit, mass, weight, priced, share, cost, lower, upper, rhs, constant),
+            *(
+                branch_probability,
+                path_probability,
+                weight,
+                has_cost,
+                share,
+                cost,
+                lower,
+                upper,
+                rhs,
+                constant,
+            ),
             Tiled(shape.W.rows, shape.W.columns, W.table, W.variant, standard.pieces),
             Matrix(shape.T.rows, shape.T.columns, *T),
             Matrix(shape.Q.rows, shape.Q.columns, *Q),
@@ -124,23 +139,25 @@ class Data:
 
     def down(self, nodes: Nodes) -> None:
         problem, segment = self.form.problem, nodes.segment
-        parent, unit, mass, weight, priced, share, *varying = nodes.write(self.vector)
+        parent, branch_probability, path_probability, weight, has_cost, share, *varying = nodes.write(
+            self.vector
+        )
         parent.view(np.int64)[:, 0] = problem.parents(segment)
         probability = problem.probabilities(segment)[:, None]
-        above = nodes.from_parents("path")[nodes.parent] if nodes.kind else np.ones((1, 3))
-        unit[:] = dual_units(probability)
-        mass[:] = np.maximum(above[:, :1] * unit, 1e-200)
-        priced[:] = above[:, 1:2] * (probability > 0)
+        above = nodes.from_parents("path")[nodes.parent] if nodes.class_index else np.ones((1, 3))
+        branch_probability[:] = dual_units(probability)
+        path_probability[:] = np.maximum(above[:, :1] * branch_probability, 1e-200)
+        has_cost[:] = above[:, 1:2] * (probability > 0)
         if share.size:
-            share[:] = above[:, 2:] * (problem.expectation_weights(segment)[:, None] / unit)
+            share[:] = above[:, 2:] * (problem.expectation_weights(segment)[:, None] / branch_probability)
         # A barrier of sqrt(probability) takes the fewest iterations; in conditional units that is mass^-1/2.
-        weight[:] = np.maximum(mass, RARE / problem.classes[nodes.kind].count) ** -0.5
+        weight[:] = np.maximum(path_probability, RARE / problem.classes[nodes.class_index].count) ** -0.5
         # A few columns that decide for many cross the feasible set slowly unless their barrier weighs more.
-        weight *= (self._widest / max(self.form.classes[nodes.kind].shape.columns, 1)) ** 0.5
-        nodes.to_children("path", np.hstack([mass, priced, share]))
-        standard = self.form.classes[nodes.kind]
+        weight *= (self._widest / max(self.form.classes[nodes.class_index].shape.columns, 1)) ** 0.5
+        nodes.to_children("path", np.hstack([path_probability, has_cost, share]))
+        standard = self.form.classes[nodes.class_index]
         for field, values in zip(standard.positions, varying, strict=True):
-            if (nodes.kind, field) in self._shared:
+            if (nodes.class_index, field) in self._shared:
                 values.view(np.int64)[:, 0] = problem.variants(segment, standard.sources[field][0].field)
             else:
                 values[:] = self.form.varying_values(segment, field)

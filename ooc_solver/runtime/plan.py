@@ -190,7 +190,7 @@ class Planner:
         room = 0 if self.processes else budget - sum(layout.components.values())
         resident, scratch = {}, 0
         for vector in (*needs.vectors, *needs.spare_vectors):
-            size = self._total([vector.node_bytes(kind) for kind in range(len(self.counts))])
+            size = self._total([vector.node_bytes(class_index) for class_index in range(len(self.counts))])
             resident[vector.name] = min(size, room)
             room -= resident[vector.name]
             if resident[vector.name] < size:

@@ -21,7 +21,7 @@ class VectorReader:
         self._places: list[list[tuple[int, int, int]]] = [[] for _ in vector.widths]
         for number, segments in enumerate(chunks):
             for place, segment in enumerate(segments):
-                self._places[segment.kind].append((segment.start, number, place))
+                self._places[segment.class_index].append((segment.start, number, place))
         self._last = threading.local()
 
     def arrays(self, segment: Segment) -> list[NDArray[Any]]:
@@ -29,7 +29,7 @@ class VectorReader:
         return pieces[0] if len(pieces) == 1 else [np.concatenate(part) for part in zip(*pieces, strict=True)]
 
     def _pieces(self, segment: Segment) -> Iterator[list[NDArray[Any]]]:
-        places, last = self._places[segment.kind], self._last
+        places, last = self._places[segment.class_index], self._last
         for index in range(bisect_right(places, segment.start, key=lambda place: place[0]) - 1, len(places)):
             start, number, place = places[index]
             if start >= segment.stop:

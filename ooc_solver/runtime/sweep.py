@@ -172,7 +172,7 @@ def _waves(
     in_flight = 0
     for way, number in steps:
         sender = chunks[number].segments[0] if way == "down" else chunks[number].parents
-        size = sender.size * message_bytes[sender.kind] if sender.kind >= 0 else 0
+        size = sender.size * message_bytes[sender.class_index] if sender.class_index >= 0 else 0
         if wave and (in_flight + size > limit or len(wave) == longest):
             yield wave
             wave, in_flight = [], 0

@@ -30,7 +30,7 @@ class Nodes:
 
     def __init__(self, visit: "_Visit", place: int, above: "Nodes | _Outside") -> None:
         self.segment = visit.segments[place]
-        self.kind, self.size = self.segment.kind, self.segment.size
+        self.class_index, self.size = self.segment.class_index, self.segment.size
         self.totals, self.keep, self.temporary = visit.totals, visit.arena.keep, visit.arena.temporary
         self.drop_temporaries = visit.arena.drop_temporaries
         self.sent: Message = {}
@@ -95,7 +95,7 @@ class Nodes:
             self.sent[name] = rows[:, :0].copy()
 
     def from_parents(self, name: str) -> Floats:
-        return self._above.sent[name] if self.kind else np.zeros((1, 0))
+        return self._above.sent[name] if self.class_index else np.zeros((1, 0))
 
     def to_parents(self, name: str, width: int) -> Floats:
         """The array to add this segment's share to."""
@@ -228,8 +228,8 @@ class PassVisitor:
         outside = _Outside(chunk.parents, first, above)
         by_class: dict[int, Nodes] = {}
         for place, segment in enumerate(chunk.segments):
-            parents = by_class[workspace.parent_classes[segment.kind]] if place else outside
-            by_class[segment.kind] = Nodes(visit, place, parents)
+            parents = by_class[workspace.parent_classes[segment.class_index]] if place else outside
+            by_class[segment.class_index] = Nodes(visit, place, parents)
         return visit, outside, list(by_class.values())
 
     @staticmethod

@@ -28,13 +28,16 @@ class Vector:
     def node_lengths(self) -> list[int]:
         return [sum(widths) for widths in self.widths]
 
-    def node_bytes(self, kind: int) -> int:
-        return self.node_lengths[kind] * np.dtype(self.dtype).itemsize
+    def node_bytes(self, class_index: int) -> int:
+        return self.node_lengths[class_index] * np.dtype(self.dtype).itemsize
 
     def starts(self, segments: Sequence[Segment]) -> list[int]:
         """Where each segment starts in the record, then the record's length."""
         lengths = self.node_lengths
-        return [0, *accumulate([(stop - start) * lengths[kind] for kind, start, stop in segments])]
+        return [
+            0,
+            *accumulate([(stop - start) * lengths[class_index] for class_index, start, stop in segments]),
+        ]
 
     def split(
         self, record: NDArray[Any], segments: Sequence[Segment], place: int, known: dict[str, list[int]]
@@ -43,7 +46,7 @@ class Vector:
         if self.name not in known:
             known[self.name] = self.starts(segments)
         start, size, arrays = known[self.name][place], segments[place].size, []
-        for width in self.widths[segments[place].kind]:
+        for width in self.widths[segments[place].class_index]:
             arrays.append(record[start : start + size * width].reshape(size, width))
             start += size * width
         return arrays

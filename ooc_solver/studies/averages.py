@@ -17,9 +17,9 @@ from ooc_solver.transforms.view import View
 def unlike_stage(problem: Problem) -> int | None:
     """A stage whose nodes differ in their columns or rows, so that they have no mean."""
     seen = set()
-    for kind, own in enumerate(problem.classes):
-        if own.count and (len(own.columns) or len(own.rows) or problem.child_classes[kind]):
-            if (layer := (problem.stages[kind], problem.is_operational[kind])) in seen:
+    for class_index, own in enumerate(problem.classes):
+        if own.count and (len(own.columns) or len(own.rows) or problem.child_classes[class_index]):
+            if (layer := (problem.stages[class_index], problem.is_operational[class_index])) in seen:
                 return layer[0]
             seen.add(layer)
     return None
@@ -35,27 +35,31 @@ class Averaged(Problem):
         sums = [{name: np.zeros(len(f.varying)) for name, f in c.fields.items() if f.varies} for c in classes]
         steps = [max(1, BATCH_VALUES // (8 + max(map(len, own.values()), default=0))) for own in sums]
         for segment, weights, _ in inner.walk(Batch.root(), range(len(classes)), steps):
-            masses[segment.kind] += weights.sum()
-            for name, total in sums[segment.kind].items() if weights.any() else ():
+            masses[segment.class_index] += weights.sum()
+            for name, total in sums[segment.class_index].items() if weights.any() else ():
                 rows, index = np.unique(inner.variants(segment, name)[weights > 0], return_inverse=True)
                 shares = np.bincount(index, weights[weights > 0])
-                total += (shares[:, None] * as_limits(inner.table(segment.kind, name, rows))).sum(axis=0)
-        kinds = np.flatnonzero(masses > 0).tolist()
-        numbers = {kind: number for number, kind in enumerate(kinds)} | {-1: -1}
-        self._chances = [masses[kind] / masses[max(classes[kind].parent, 0)] for kind in kinds]
-        means = [_mean(classes[k], numbers[classes[k].parent], sums[k], masses[k]) for k in kinds]
+                total += (shares[:, None] * as_limits(inner.table(segment.class_index, name, rows))).sum(
+                    axis=0
+                )
+        class_indices = np.flatnonzero(masses > 0).tolist()
+        numbers = {class_index: number for number, class_index in enumerate(class_indices)} | {-1: -1}
+        self._chances = [
+            masses[class_index] / masses[max(classes[class_index].parent, 0)] for class_index in class_indices
+        ]
+        means = [_mean(classes[k], numbers[classes[k].parent], sums[k], masses[k]) for k in class_indices]
         super().__init__(inner.name, means, inner.maximize)
 
     def parents(self, segment: Segment) -> Ints:
         return np.zeros(segment.size, np.int64)
 
     def probabilities(self, segment: Segment) -> Floats:
-        return np.full(segment.size, self._chances[segment.kind])
+        return np.full(segment.size, self._chances[segment.class_index])
 
     def variants(self, segment: Segment, field: str) -> NoReturn:
         raise AssertionError("no field varies")
 
-    def table(self, kind: int, field: str, rows: Ints) -> NoReturn:
+    def table(self, class_index: int, field: str, rows: Ints) -> NoReturn:
         raise AssertionError("no field varies")
 
 

@@ -44,8 +44,8 @@ class Foreseen(Problem):
         self._inner, self.mass = inner, 0.0
         self._classes, self._kinds, self._levels = [self._root()], [0], [_copies()]
         self._levels[0].add_nodes([0], [1.0])
-        for kind, leaves in self._scenarios().items():
-            self._add_chain(kind, leaves)
+        for class_index, leaves in self._scenarios().items():
+            self._add_chain(class_index, leaves)
         super().__init__(inner.name, self._classes, inner.maximize)
 
     def _root(self) -> NodeClass:
@@ -60,53 +60,57 @@ class Foreseen(Problem):
     def _scenarios(self) -> dict[int, Spooled]:
         """By the class in which they end."""
         inner, found = self._inner, dict[int, Spooled]()
-        strategic = {kind for kind, is_operational in enumerate(inner.is_operational) if not is_operational}
+        strategic = {
+            class_index
+            for class_index, is_operational in enumerate(inner.is_operational)
+            if not is_operational
+        }
         for segment, weights, _ in inner.walk(Batch.root(), strategic, [WINDOW] * len(inner.classes)):
             ends = np.flatnonzero(
-                ~has_children(inner, segment, inner.successors(segment.kind)) & (weights > 0)
+                ~has_children(inner, segment, inner.successors(segment.class_index)) & (weights > 0)
             )
             if len(ends):
-                leaves = found.setdefault(segment.kind, _copies())
+                leaves = found.setdefault(segment.class_index, _copies())
                 leaves.add_nodes(np.zeros(len(ends)), weights[ends])
                 leaves.add_data(segment.start + ends)
                 self.mass += float(weights[ends].sum())
         return found
 
     def _add_chain(self, last: int, leaves: Spooled) -> None:
-        chain = {kind: _copies() for kind in self._inner.lineage(last)}
+        chain = {class_index: _copies() for class_index in self._inner.lineage(last)}
         for piece in Segment(0, 0, leaves.count).pieces(WINDOW):
             nodes = leaves.draws(piece)
-            for kind, level in reversed(chain.items()):
+            for class_index, level in reversed(chain.items()):
                 level.add_data(nodes)
-                if kind:
+                if class_index:
                     level.add_nodes(np.arange(piece.start, piece.stop), np.ones(piece.size))
-                    nodes = at_nodes(self._inner.parents, kind, nodes)
+                    nodes = at_nodes(self._inner.parents, class_index, nodes)
                 else:
                     level.add_nodes(leaves.parents(piece), leaves.probabilities(piece))
         parent = 0
-        for kind, level in chain.items():
-            parent = self._add_class(kind, parent, level)
+        for class_index, level in chain.items():
+            parent = self._add_class(class_index, parent, level)
 
-    def _add_class(self, kind: int, parent: int, level: Spooled) -> int:
+    def _add_class(self, class_index: int, parent: int, level: Spooled) -> int:
         inner, number = self._inner, len(self._classes)
-        own = inner.classes[kind]
+        own = inner.classes[class_index]
         summed = Pattern(
             inner.expectations.searchsorted(own.summed.rows).astype(np.int32), own.summed.columns
         )
-        fields = own.fields if kind else with_root_rows_freed(inner, inner.expectations)
+        fields = own.fields if class_index else with_root_rows_freed(inner, inner.expectations)
         self._classes.append(replace(own, parent=parent, count=level.count, summed=summed, fields=fields))
-        self._kinds.append(kind)
+        self._kinds.append(class_index)
         self._levels.append(level)
-        for child in inner.child_classes[kind]:
-            if inner.is_operational[child] and (below := self._children(kind, child, level)).count:
+        for child in inner.child_classes[class_index]:
+            if inner.is_operational[child] and (below := self._children(class_index, child, level)).count:
                 self._add_class(child, number, below)
         return number
 
-    def _children(self, kind: int, child: int, above: Spooled) -> Spooled:
+    def _children(self, class_index: int, child: int, above: Spooled) -> Spooled:
         inner, level = self._inner, _copies()
         for piece in Segment(0, 0, above.count).pieces(_COPIES):
             nodes = above.draws(piece)
-            span = inner.children(Segment(kind, int(nodes.min()), int(nodes.max()) + 1), child)
+            span = inner.children(Segment(class_index, int(nodes.min()), int(nodes.max()) + 1), child)
             owners = inner.parents(span)
             starts = owners.searchsorted(nodes)
             sizes = owners.searchsorted(nodes, side="right") - starts
@@ -118,20 +122,20 @@ class Foreseen(Problem):
         return level
 
     def parents(self, segment: Segment) -> Ints:
-        return self._levels[segment.kind].parents(segment)
+        return self._levels[segment.class_index].parents(segment)
 
     def probabilities(self, segment: Segment) -> Floats:
-        return self._levels[segment.kind].probabilities(segment)
+        return self._levels[segment.class_index].probabilities(segment)
 
-    def first_child(self, kind: int, parent: int) -> int:
-        return self._levels[kind].first_child(parent)
+    def first_child(self, class_index: int, parent: int) -> int:
+        return self._levels[class_index].first_child(parent)
 
     def variants(self, segment: Segment, field: str) -> Ints:
-        nodes = self._levels[segment.kind].draws(segment)
-        return at_nodes(lambda own: self._inner.variants(own, field), self._kinds[segment.kind], nodes)
+        nodes = self._levels[segment.class_index].draws(segment)
+        return at_nodes(lambda own: self._inner.variants(own, field), self._kinds[segment.class_index], nodes)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
-        return self._inner.table(self._kinds[kind], field, rows)
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        return self._inner.table(self._kinds[class_index], field, rows)
 
     @property
     def place(self) -> Place | None:

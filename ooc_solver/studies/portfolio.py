@@ -13,9 +13,9 @@ from ooc_solver.errors import InputError
 from ooc_solver.instances.portfolio.problem import Portfolio
 from ooc_solver.instances.portfolio.slippage import slippage
 from ooc_solver.instances.regular import whole
+from ooc_solver.io.store import fingerprint
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.results.result import Result
-from ooc_solver.store import fingerprint
 
 BATCH_VALUES = 2**20
 LEAST_HELD = 1e-4  # of the budget; an interior point leaves a trace of every security

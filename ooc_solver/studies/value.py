@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ooc_solver.driver import solving
-from ooc_solver.driver.options import Options
 from ooc_solver.errors import ModelWarning
 from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import Segment
 from ooc_solver.model.validation import survey
+from ooc_solver.options import Options
 from ooc_solver.results.result import Result
 from ooc_solver.runtime.log import Log
+from ooc_solver.solver import solving
 from ooc_solver.studies.averages import Averaged, rounded_to_bounds, unlike_stage, with_root_at
 from ooc_solver.studies.foresight import Foreseen
 

@@ -31,11 +31,11 @@ class Carries:
         edges = np.searchsorted(holders[foreign][order], np.arange(1, len(parents)))
         self.carried: list[Ints] = np.split(columns[foreign][order].astype(np.int64), edges)
         total = 0
-        for kind in range(len(parents) - 1, 0, -1):
-            if not len(self.carried[kind]):
+        for class_index in range(len(parents) - 1, 0, -1):
+            if not len(self.carried[class_index]):
                 continue
-            parent, held = parents[kind], np.unique(self.carried[kind])
-            self.carried[kind] = held
+            parent, held = parents[class_index], np.unique(self.carried[class_index])
+            self.carried[class_index] = held
             self.carried[parent] = np.concatenate([self.carried[parent], held[held < self._starts[parent]]])
             if (total := total + len(held)) > MAX_CARRIED:
                 raise InputError(
@@ -51,10 +51,10 @@ class Carries:
         copies = np.searchsorted(self._cells, holders * self._starts[-1] + columns) - self._firsts[holders]
         return np.where(columns < starts, self._starts[holders + 1] - starts + copies, columns - starts)
 
-    def sources(self, kind: int) -> Ints:
+    def sources(self, class_index: int) -> Ints:
         """The column of the parent class that each carried column copies."""
-        held = self.carried[kind]
-        return self.positions(np.full(len(held), self._parents[kind]), held) if len(held) else held
+        held = self.carried[class_index]
+        return self.positions(np.full(len(held), self._parents[class_index]), held) if len(held) else held
 
 
 def add_copies(node_class: NodeClass, sources: Ints, names: Iterable[str]) -> NodeClass:

@@ -44,14 +44,21 @@ class Equilibration:
             self._A = Entries(*(array[matters] for array in A))
 
     def _entries_of_A(self, problem: Problem, survey: Survey) -> Iterator[tuple[Ints, Ints, Logarithms]]:
-        for kind, node_class in enumerate(problem.classes):
-            for name, pattern, owner in (("W", node_class.W, kind), ("T", node_class.T, node_class.parent)):
-                sizes = survey.classes[kind].magnitudes[name]
+        for class_index, node_class in enumerate(problem.classes):
+            for name, pattern, owner in (
+                ("W", node_class.W, class_index),
+                ("T", node_class.T, node_class.parent),
+            ):
+                sizes = survey.classes[class_index].magnitudes[name]
                 used = sizes > 0
                 rows, columns = pattern.rows[used], pattern.columns[used]
-                yield rows + self.first_row[kind], columns + self.first_column[owner], sizes[used]
+                yield rows + self.first_row[class_index], columns + self.first_column[owner], sizes[used]
             summed = node_class.summed
-            yield summed.rows, summed.columns + self.first_column[kind], np.ones(len(summed), np.float32)
+            yield (
+                summed.rows,
+                summed.columns + self.first_column[class_index],
+                np.ones(len(summed), np.float32),
+            )
 
     def _entries_of_Q(self, problem: Problem, survey: Survey) -> Iterator[tuple[Ints, Ints, Logarithms]]:
         """The diagonal, which bounds all other entries of a convex Q."""

@@ -28,9 +28,9 @@ class Table(NamedTuple):
     def by_node(cls, count: int, rows: Callable[[Ints], Floats]) -> "Table":
         return cls(count, lambda segment: np.arange(segment.start, segment.stop), rows)
 
-    def of_nodes(self, kind: int, nodes: Ints) -> Floats:
+    def of_nodes(self, class_index: int, nodes: Ints) -> Floats:
         """A row for each of some ascending nodes."""
-        variants = self.variants(Segment(kind, int(nodes[0]), int(nodes[-1]) + 1))[nodes - nodes[0]]
+        variants = self.variants(Segment(class_index, int(nodes[0]), int(nodes[-1]) + 1))[nodes - nodes[0]]
         distinct, index = np.unique(variants, return_inverse=True)
         return self.rows(distinct)[index]
 
@@ -76,9 +76,9 @@ class Extension:
     New columns and rows are numbered after all the model's. In the end they go before the carried ones.
     """
 
-    def __init__(self, problem: Problem, kind: int) -> None:
-        self._class = node_class = problem.classes[kind]
-        self.own = {name: _own_piece(problem, kind, name) for name in FIELDS}
+    def __init__(self, problem: Problem, class_index: int) -> None:
+        self._class = node_class = problem.classes[class_index]
+        self.own = {name: _own_piece(problem, class_index, name) for name in FIELDS}
         self._pieces = {name: [piece] for name, piece in self.own.items()}
         patterns = {name: getattr(node_class, name) for name in ("W", "T", "Q", "summed")}
         self._entries = {name: [(p.rows, p.columns)] for name, p in patterns.items()}
@@ -162,14 +162,14 @@ class Extended(View):
         self._pieces = [pieces for _, pieces in finished]
 
     def variants(self, segment: Segment, field: str) -> Ints:
-        table, *others = _tables(self._pieces[segment.kind][field])
+        table, *others = _tables(self._pieces[segment.class_index][field])
         return np.arange(segment.start, segment.stop) if others else table.variants(segment)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
-        pieces, width = self._pieces[kind][field], len(self.classes[kind].fields[field].varying)
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        pieces, width = self._pieces[class_index][field], len(self.classes[class_index].fields[field].varying)
         tables, values = _tables(pieces), np.empty((len(rows), width))
         for table in tables:
-            found = table.rows(rows) if len(tables) == 1 else table.of_nodes(kind, rows)
+            found = table.rows(rows) if len(tables) == 1 else table.of_nodes(class_index, rows)
             for piece in (piece for piece in pieces if piece.table is table):
                 if (piece.scale, piece.offset, len(piece.varying)) == (1, 0, width):
                     return found  # the table as it is, since its columns keep their order
@@ -182,11 +182,13 @@ class Extended(View):
         return super().resident_bytes + sum(2**10 + 8 * len(piece.varying) for piece in pieces)
 
 
-def _own_piece(problem: Problem, kind: int, name: str) -> Piece:
-    field = problem.classes[kind].fields[name]
+def _own_piece(problem: Problem, class_index: int, name: str) -> Piece:
+    field = problem.classes[class_index].fields[name]
     if not field.varies:
         return Piece(field.base)
-    table = Table(field.variants, partial(problem.variants, field=name), partial(problem.table, kind, name))
+    table = Table(
+        field.variants, partial(problem.variants, field=name), partial(problem.table, class_index, name)
+    )
     return Piece(field.base, table, field.varying)
 
 

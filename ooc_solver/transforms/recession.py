@@ -33,19 +33,21 @@ class Recession(View):
     ) -> None:
         self.inner, self._scaling = inner, scaling
         self._stacks = [_stack(node_class) for node_class in inner.classes]
-        super().__init__(inner, [self._class(kind) for kind in range(len(inner.classes))], inner.maximize)
-        rows = [self._row_scale(kind, sizes) for kind, sizes in enumerate(curvatures)]
+        super().__init__(
+            inner, [self._class(class_index) for class_index in range(len(inner.classes))], inner.maximize
+        )
+        rows = [self._row_scale(class_index, sizes) for class_index, sizes in enumerate(curvatures)]
         self.scaling = Scaling(scaling.columns, rows, 1.0)
         self.equalities = [
             np.append(equality, np.ones(stack.added_rows, bool))
             for equality, stack in zip(equalities, self._stacks, strict=True)
         ]
 
-    def _class(self, kind: int) -> NodeClass:
-        node_class, stack = self.inner.classes[kind], self._stacks[kind]
+    def _class(self, class_index: int) -> NodeClass:
+        node_class, stack = self.inner.classes[class_index], self._stacks[class_index]
         fields = dict(node_class.fields)
         for name in ("cost", "lower", "upper", "row_lower", "row_upper"):
-            base = self._homogeneous(kind, name, slice(None), fields[name].base)
+            base = self._homogeneous(class_index, name, slice(None), fields[name].base)
             added = np.zeros(stack.added_rows * name.startswith("row"))
             fields[name] = replace(fields[name], base=np.append(base, added))
         W, Q = fields["W"], fields["Q"]
@@ -60,43 +62,48 @@ class Recession(View):
             node_class, rows=rows, W=stack.pattern, Q=Pattern(), fields=fields, carried=0, cost_rows=()
         )
 
-    def _homogeneous(self, kind: int, field: str, positions: Ints | slice, values: Floats) -> Floats:
+    def _homogeneous(self, class_index: int, field: str, positions: Ints | slice, values: Floats) -> Floats:
         if field == "cost":
             return values / self._scaling.objective
-        far = np.inf if field.startswith("row") else self._scaling.columns[kind][positions]
+        far = np.inf if field.startswith("row") else self._scaling.columns[class_index][positions]
         return np.where(np.abs(values) < INFINITE_LIMIT, 0.0, np.copysign(far, values))
 
-    def _row_scale(self, kind: int, curvatures: Floats) -> Floats:
-        stack, own = self._stacks[kind], self._scaling.rows[kind]
-        sizes = np.append(np.zeros(len(self.inner.classes[kind].W)), curvatures)[stack.source]
+    def _row_scale(self, class_index: int, curvatures: Floats) -> Floats:
+        stack, own = self._stacks[class_index], self._scaling.rows[class_index]
+        sizes = np.append(np.zeros(len(self.inner.classes[class_index].W)), curvatures)[stack.source]
         largest = np.zeros(len(own) + stack.added_rows)
-        np.maximum.at(largest, stack.pattern.rows, sizes * self._scaling.columns[kind][stack.pattern.columns])
+        np.maximum.at(
+            largest, stack.pattern.rows, sizes * self._scaling.columns[class_index][stack.pattern.columns]
+        )
         added = largest[len(own) :]
         return np.append(own, np.exp2(-np.rint(np.log2(np.where(added > 0, added, 1.0)))))
 
     def variants(self, segment: Segment, field: str) -> Ints:
         if field != "W":
             return self.inner.variants(segment, field)
-        fields = self.inner.classes[segment.kind].fields
+        fields = self.inner.classes[segment.class_index].fields
         w, q = (
             self.inner.variants(segment, name) if fields[name].varies else np.zeros(segment.size, np.int64)
             for name in "WQ"
         )
         return w * _variants(fields["Q"]) + q
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         if field == "W":
-            return self._stacked_table(kind, rows)
-        values, varying = self.inner.table(kind, field, rows), self.classes[kind].fields[field].varying
-        return values if field == "T" else self._homogeneous(kind, field, varying, values)
+            return self._stacked_table(class_index, rows)
+        values, varying = (
+            self.inner.table(class_index, field, rows),
+            self.classes[class_index].fields[field].varying,
+        )
+        return values if field == "T" else self._homogeneous(class_index, field, varying, values)
 
-    def _stacked_table(self, kind: int, rows: Ints) -> Floats:
-        node_class, parts = self.inner.classes[kind], []
+    def _stacked_table(self, class_index: int, rows: Ints) -> Floats:
+        node_class, parts = self.inner.classes[class_index], []
         for name, variants in zip("WQ", np.divmod(rows, _variants(node_class.fields["Q"])), strict=True):
             if node_class.fields[name].varies:
                 distinct, index = np.unique(variants, return_inverse=True)
-                parts.append(self.inner.table(kind, name, distinct)[index])
-        sources = self._stacks[kind].source[self.classes[kind].fields["W"].varying]
+                parts.append(self.inner.table(class_index, name, distinct)[index])
+        sources = self._stacks[class_index].source[self.classes[class_index].fields["W"].varying]
         return np.hstack(parts)[:, np.searchsorted(_varying(node_class), sources)]
 
 

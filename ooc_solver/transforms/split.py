@@ -28,20 +28,20 @@ class Split(View):
         """A variant of W is a pair: one of the inner W, and one of the inner T."""
         if field != "W":
             return self.inner.variants(segment, field)
-        fields, pair = self.inner.classes[segment.kind].fields, np.zeros(segment.size, np.int64)
+        fields, pair = self.inner.classes[segment.class_index].fields, np.zeros(segment.size, np.int64)
         for name in ("W", "T"):
             if fields[name].varies:
                 pair = pair * fields[name].variants + self.inner.variants(segment, name)
         return pair
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         if field != "W":
-            return self.inner.table(kind, field, rows)
-        fields, parts = self.inner.classes[kind].fields, []
+            return self.inner.table(class_index, field, rows)
+        fields, parts = self.inner.classes[class_index].fields, []
         for name in ("T", "W"):
             if fields[name].varies:
                 distinct, index = np.unique(rows % fields[name].variants, return_inverse=True)
-                parts.append(self.inner.table(kind, name, distinct)[index])
+                parts.append(self.inner.table(class_index, name, distinct)[index])
                 rows = rows // fields[name].variants
         return np.hstack(parts[::-1])
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.blocks.runs import Pieces, in_runs
-from ooc_solver.blocks.shape import Shape
+from ooc_solver.linalg.runs import Pieces, in_runs
+from ooc_solver.linalg.shape import Shape
 from ooc_solver.model.classes import Pattern
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Values
@@ -61,13 +61,13 @@ def standard_classes(problem: Problem, equalities: Sequence[Bools]) -> list[Stan
     states = problem.states
     layouts: dict[bytes, tuple[Shape, Ints, Pieces]] = {}
     classes = []
-    for kind, node_class in enumerate(problem.classes):
-        equality, own = equalities[kind], len(node_class.columns)
+    for class_index, node_class in enumerate(problem.classes):
+        equality, own = equalities[class_index], len(node_class.columns)
         slack_rows = np.flatnonzero(~equality)
         slacks = own + np.arange(len(slack_rows))
         W, T = node_class.W, node_class.T
         rows, columns = np.append(W.rows, slack_rows), np.append(W.columns, slacks)
-        is_summed = np.isin(rows, problem.expectations) if kind == 0 else np.zeros(len(rows), bool)
+        is_summed = np.isin(rows, problem.expectations) if class_index == 0 else np.zeros(len(rows), bool)
         staying = np.flatnonzero(~is_summed) if is_summed.any() else slice(None)
         shape = Shape(
             len(equality),
@@ -75,11 +75,11 @@ def standard_classes(problem: Problem, equalities: Sequence[Bools]) -> list[Stan
             _pattern(rows[staying], columns[staying]),
             _pattern(T.rows, np.searchsorted(states[node_class.parent], T.columns)),
             _pattern(node_class.Q.rows, node_class.Q.columns),
-            states[kind].astype(np.uint32),
+            states[class_index].astype(np.uint32),
             summed=np.union1d(node_class.summed.columns, columns[is_summed]).astype(np.uint32),
         )
         del rows, columns
-        sources = _sources(problem, kind, equality, own + np.cumsum(~equality) - 1)
+        sources = _sources(problem, class_index, equality, own + np.cumsum(~equality) - 1)
         if shape.key not in layouts:
             order, pieces = in_runs(shape.W, shape.columns)
             in_order = replace(shape, W=_pattern(shape.W.rows[order], shape.W.columns[order]))
@@ -105,8 +105,8 @@ def _pattern(rows: Ints, columns: Ints) -> Pattern:
     return Pattern(rows.astype(np.uint32), columns.astype(np.uint32))
 
 
-def _sources(problem: Problem, kind: int, equality: Bools, slack: Ints) -> dict[str, list[Source]]:
-    fields = problem.classes[kind].fields
+def _sources(problem: Problem, class_index: int, equality: Bools, slack: Ints) -> dict[str, list[Source]]:
+    fields = problem.classes[class_index].fields
 
     def whole(field: str) -> Source:
         return Source(field, np.arange(len(fields[field].varying), dtype=np.int32), fields[field].varying)
@@ -129,10 +129,10 @@ class StandardForm:
         self.problem, self.classes, self.scaling = problem, classes, scaling
         self.objective_scale = -scaling.objective if problem.maximize else scaling.objective
 
-    def _scaled(self, kind: int, field: str, positions: Ints | slice, values: Floats) -> Floats:
+    def _scaled(self, class_index: int, field: str, positions: Ints | slice, values: Floats) -> Floats:
         """Values of one of the model's fields, at some of its positions."""
-        node_class = self.problem.classes[kind]
-        columns, rows = self.scaling.columns[kind], self.scaling.rows[kind]
+        node_class = self.problem.classes[class_index]
+        columns, rows = self.scaling.columns[class_index], self.scaling.rows[class_index]
         if field in ("lower", "upper", "row_lower", "row_upper"):
             scale = rows[positions] if field.startswith("row") else 1 / columns[positions]
             return np.where(np.abs(values) < INFINITE_LIMIT, values * scale, np.copysign(FAR, values))
@@ -145,11 +145,13 @@ class StandardForm:
         right = self.scaling.columns[node_class.parent] if field == "T" else columns
         return values * (left[pattern.rows[positions]] * right[pattern.columns[positions]])
 
-    def base(self, kind: int, field: str) -> Floats:
+    def base(self, class_index: int, field: str) -> Floats:
         def scaled(name: str) -> Floats:
-            return self._scaled(kind, name, slice(None), self.problem.classes[kind].fields[name].base)
+            return self._scaled(
+                class_index, name, slice(None), self.problem.classes[class_index].fields[name].base
+            )
 
-        slack_rows = self.classes[kind].slack_rows
+        slack_rows = self.classes[class_index].slack_rows
         if field == "rhs":
             rhs = scaled("row_lower")
             rhs[slack_rows] = 0
@@ -159,16 +161,18 @@ class StandardForm:
         if field == "cost":
             return np.append(scaled(field), np.zeros(len(slack_rows)))
         if field == "W":
-            return np.append(scaled(field), np.full(len(slack_rows), -1.0))[self.classes[kind].entry_order]
+            return np.append(scaled(field), np.full(len(slack_rows), -1.0))[
+                self.classes[class_index].entry_order
+            ]
         return scaled(field)
 
-    def sums(self, kind: int) -> Floats:
+    def sums(self, class_index: int) -> Floats:
         """The coefficients of a class's summed columns, with a row for each expectation row."""
-        problem, standard = self.problem, self.classes[kind]
-        node_class, expectations = problem.classes[kind], problem.expectations
+        problem, standard = self.problem, self.classes[class_index]
+        node_class, expectations = problem.classes[class_index], problem.expectations
         rows, columns = node_class.summed.rows, node_class.summed.columns
-        entries = [(rows, columns, self.scaling.rows[0][rows] * self.scaling.columns[kind][columns])]
-        if kind == 0 and len(expectations):
+        entries = [(rows, columns, self.scaling.rows[0][rows] * self.scaling.columns[class_index][columns])]
+        if class_index == 0 and len(expectations):
             values = self._scaled(0, "W", slice(None), problem.vectors(Segment(0, 0, 1), "W").table[0])
             slacks = len(node_class.columns) + np.arange(len(standard.slack_rows))
             entries.append((node_class.W.rows, node_class.W.columns, values))
@@ -180,25 +184,25 @@ class StandardForm:
             sums[cells] += values[at]
         return sums
 
-    def table(self, kind: int, source: Source, variants: Ints) -> Floats:
+    def table(self, class_index: int, source: Source, variants: Ints) -> Floats:
         """A source's values for some variants, distinct and ascending."""
-        varying = self.problem.classes[kind].fields[source.field].varying[source.columns]
-        values = self.problem.table(kind, source.field, variants)[:, source.columns]
-        return self._scaled(kind, source.field, varying, values)
+        varying = self.problem.classes[class_index].fields[source.field].varying[source.columns]
+        values = self.problem.table(class_index, source.field, variants)[:, source.columns]
+        return self._scaled(class_index, source.field, varying, values)
 
     def varying_values(self, segment: Segment, field: str) -> Floats:
         """Each node's values at the positions of a field that vary."""
         parts = []
-        for source in self.classes[segment.kind].sources[field]:
+        for source in self.classes[segment.class_index].sources[field]:
             variants, index = np.unique(self.problem.variants(segment, source.field), return_inverse=True)
-            parts.append(self.table(segment.kind, source, variants)[index])
+            parts.append(self.table(segment.class_index, source, variants)[index])
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def unscaled(self, kind: int, x: Floats, y: Floats, z: Floats) -> Values:
+    def unscaled(self, class_index: int, x: Floats, y: Floats, z: Floats) -> Values:
         """The model's values. An inequality takes its slack's multiplier, whose sign is always right."""
-        columns, rows = self.scaling.columns[kind], self.scaling.rows[kind]
+        columns, rows = self.scaling.columns[class_index], self.scaling.rows[class_index]
         own = len(columns)
         duals = y.copy()
-        duals[:, self.classes[kind].slack_rows] = z[:, own:]
+        duals[:, self.classes[class_index].slack_rows] = z[:, own:]
         duals *= rows * self.objective_scale
         return Values(x[:, :own] * columns, duals, z[:, :own] * (self.objective_scale / columns))

@@ -25,17 +25,17 @@ class View(Problem):
     def variants(self, segment: Segment, field: str) -> Ints:
         return self.inner.variants(segment, field)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
-        return self.inner.table(kind, field, rows)
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        return self.inner.table(class_index, field, rows)
 
-    def first_child(self, kind: int, parent: int) -> int:
-        return self.inner.first_child(kind, parent)
+    def first_child(self, class_index: int, parent: int) -> int:
+        return self.inner.first_child(class_index, parent)
 
     def labels(self, segment: Segment) -> list[str] | None:
         return self.inner.labels(segment)
 
-    def describe_node(self, kind: int, index: int) -> str:
-        return self.inner.describe_node(kind, index)
+    def describe_node(self, class_index: int, index: int) -> str:
+        return self.inner.describe_node(class_index, index)
 
     @property
     def place(self) -> "Place | None":

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import ooc_solver as ooc
-from formats.support import edit, numbers
 from models import shop
+from smps_files import edit, numbers
 
 CLEAN = """node,parent,probability,demand,price
 début,,1,4,3

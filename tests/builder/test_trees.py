@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import ooc_solver as ooc
-from formats.support import numbers
 from models import shop
 from ooc_solver.builder import branching, node_table, problem
 from ooc_solver.runtime import spool
 from ooc_solver.sizes import MIB
 from oracle import reference
+from smps_files import numbers
 
 DEMANDS, PRICES, CHANCES = [2.0, 6.0, 9.0], [4.0, 3.0, 2.5], [0.25, 0.25, 0.5]
 FRAME = pd.DataFrame({"demand": DEMANDS, "price": PRICES, "probability": CHANCES})

@@ -1,18 +1,16 @@
 """Small models, and the checks that all cases share."""
 
 import importlib.util
-from pathlib import Path
 
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.driver import solving
-from ooc_solver.driver.options import Options
 from ooc_solver.model.nodes import Node, from_nodes
+from ooc_solver.options import Options
 from ooc_solver.runtime.log import Log
+from ooc_solver.solver import solving
 from oracle import assert_optimal, reference
-
-REPOSITORY = Path(__file__).resolve().parents[2]
+from paths import REPOSITORY
 
 
 def script(name):

@@ -12,9 +12,9 @@ import pytest
 import ooc_solver as ooc
 from cases.support import files, network, newsvendor, watched
 from cases.test_no_solution import disagreeing
-from ooc_solver.driver import checkpoint, folders
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.sweep import Scheduler
+from ooc_solver.solver import checkpoint, folders
 from ooc_storage import DamageError, DiskFullError, Folder, seal
 
 PROBLEM = network()

@@ -2,8 +2,7 @@
 
 import pytest
 
-from formats.support import save
-from formats.test_trees import chain
+from smps_files import chain, save
 
 
 @pytest.mark.parametrize("command", ["solve", "import"])

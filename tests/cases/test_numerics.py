@@ -43,7 +43,10 @@ def decisions(problem, result):
     scales = getattr(problem, "column_scales", [1] * len(problem.classes))
     nodes = range(problem.first_nodes[-1])
     return np.array(
-        [list(result.node(n).values.values()) * np.asarray(scales[problem.locate(n).kind]) for n in nodes]
+        [
+            list(result.node(n).values.values()) * np.asarray(scales[problem.locate(n).class_index])
+            for n in nodes
+        ]
     )
 
 

@@ -10,9 +10,9 @@ import ooc_solver as ooc
 from cases.support import watched
 from ooc_solver.decomposition.loop import Nested
 from ooc_solver.decomposition.recourse import Trouble
-from ooc_solver.driver import accuracy
-from ooc_solver.driver.accuracy import Accuracy
 from ooc_solver.results.check import Check
+from ooc_solver.solver import accuracy
+from ooc_solver.solver.accuracy import Accuracy
 
 pytestmark = pytest.mark.filterwarnings("error:the absolute gap")
 EXACT = ["ipm", "benders", "dantzig-wolfe"]

@@ -29,7 +29,7 @@ class Spoilt:
 
     def read(self, segment):
         values = Values(*map(np.array, self.solution.read(segment)))
-        if segment.kind and segment.stop == 3:
+        if segment.class_index and segment.stop == 3:
             getattr(values, self.part)[-1, self.position] += self.change
         return values
 

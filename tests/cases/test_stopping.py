@@ -13,8 +13,8 @@ import pytest
 
 import ooc_solver as ooc
 from cases.support import least_memory, network, newsvendor, script, watched
-from ooc_solver.driver import checkpoint, stopping
 from ooc_solver.runtime import plan as planning
+from ooc_solver.solver import checkpoint, stopping
 from ooc_storage import Records
 
 PROBLEM = network()

@@ -4,7 +4,7 @@ import highspy
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.store import fingerprint
+from ooc_solver.io.store import fingerprint
 
 OPTIMUM = 3752.5  # of the example; test_export confirms it with HiGHS
 SIZES = {"nodes": 10, "scenarios": 6, "stages": 3, "variables": 49, "constraints": 20, "nonzeros": 68}

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-REPOSITORY = Path(__file__).resolve().parents[2]
+from paths import REPOSITORY
+
 PAGES = ("tutorial", "modelling", "front-ends", "answers", "value", "python", "methods", "portfolio")
 FENCE = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 

@@ -1,13 +1,12 @@
 """The Python surface, and what starting up loads."""
 
 import re
-from pathlib import Path
 
 import pytest
 
 import ooc_solver as ooc
+from paths import REPOSITORY
 
-REPOSITORY = Path(__file__).resolve().parents[2]
 LIST_MODULES = "print(*sys.modules, file=sys.stderr)"
 RUN_COMMAND = f"import sys; from ooc_solver.cli import main; assert main() == 0; {LIST_MODULES}"
 

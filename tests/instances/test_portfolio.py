@@ -12,7 +12,7 @@ import ooc_solver as ooc
 from cases.support import solved
 from ooc_solver.instances.portfolio.slippage import pieces, slippage
 from ooc_solver.instances.portfolio.terms import Terms
-from ooc_solver.store import fingerprint
+from ooc_solver.io.store import fingerprint
 from oracle import node_values
 
 RETURNS = pd.DataFrame(

@@ -4,24 +4,23 @@ import shlex
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import benchmark
 import ooc_solver as ooc
-from ooc_solver.formats.mps import write_mps
 from ooc_solver.instances.snd import snd_problem
+from ooc_solver.io.mps import write_mps
 from ooc_solver.sizes import MIB, parse_bytes
 from oracle import reference
+from paths import REPOSITORY
 from trees import random_tree
 
-ROOT = Path(__file__).parents[2]
-SMPS = ROOT.parent / "shared" / "smps"
+SMPS = REPOSITORY.parent / "shared" / "smps"
 
 
 def peer(*arguments):
-    command = [sys.executable, ROOT / "scripts" / "peers.py", *arguments]
+    command = [sys.executable, REPOSITORY / "scripts" / "peers.py", *arguments]
     return subprocess.run(command, capture_output=True, text=True)
 
 
@@ -47,7 +46,7 @@ def test_a_peer_that_cannot_or_may_not_finish_gives_no_optimum(tmp_path):
     assert "cannot read" in peer(tmp_path / "absent.mps", "ipx").stderr
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted((REPOSITORY / "configs").glob("*.toml")), ids=lambda path: path.stem)
 def test_each_config_describes_an_instance(path):
     if "[import]" in path.read_text() and not SMPS.is_dir():
         pytest.skip("the public SMPS files are not beside the repository")

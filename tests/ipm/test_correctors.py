@@ -11,8 +11,6 @@ import ooc_solver as ooc
 from cases.support import network, solved
 from kkt.awkward import awkward_tree
 from kkt.explicit import whole_tree
-from ooc_solver.driver import run, setup
-from ooc_solver.driver.setup import Setup
 from ooc_solver.ipm import correctors, loop, step_length
 from ooc_solver.ipm.barrier import Target
 from ooc_solver.ipm.correctors import Trial
@@ -20,6 +18,8 @@ from ooc_solver.ipm.newton import Newton
 from ooc_solver.kkt.regularisation import Regularisation, Schedule
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.runtime import plan
+from ooc_solver.solver import run, setup
+from ooc_solver.solver.setup import Setup
 from oracle import form_solution, reference
 from risk.compact import Compact, agreed
 from runtime.test_repeats import Stammering

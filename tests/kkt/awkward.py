@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ooc_solver.blocks.shape import LONG_COLUMN
+from ooc_solver.linalg.shape import LONG_COLUMN
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.risk.averse import Averse
 from ooc_solver.risk.settings import load_settings

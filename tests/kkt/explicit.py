@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc_solver.driver.options import Options
-from ooc_solver.driver.run import Run
-from ooc_solver.driver.setup import set_up
 from ooc_solver.model.problem import Segment
 from ooc_solver.model.validation import survey
+from ooc_solver.options import Options
 from ooc_solver.runtime.log import Log
+from ooc_solver.solver.run import Run
+from ooc_solver.solver.setup import set_up
 from ooc_solver.transforms.scaling import choose_scaling
 from ooc_storage import Traffic
 from oracle import extensive_form
@@ -131,7 +131,7 @@ class WholeTree:
         def gather(nodes):
             for target, index, array in zip(whole, indices, nodes.read(vector), strict=False):
                 if isinstance(index, _Codes):
-                    array = array.view(np.uint16)[:, : index[nodes.kind].shape[1]]
+                    array = array.view(np.uint16)[:, : index[nodes.class_index].shape[1]]
                 target[of(nodes, index)] = array
 
         self.run._sweep(Steps(down=gather))
@@ -212,4 +212,4 @@ class _Codes(list):
 
 
 def of(nodes, index):
-    return index[nodes.kind][nodes.segment.start : nodes.segment.stop]
+    return index[nodes.class_index][nodes.segment.start : nodes.segment.stop]

@@ -7,11 +7,11 @@ import pytest
 
 from kkt.awkward import DENSE, awkward_tree, with_expectations
 from kkt.explicit import Steps, of, whole_tree
-from ooc_solver.blocks.solve import Reduced
-from ooc_solver.driver import choice
 from ooc_solver.kkt.backend import SLOTS
 from ooc_solver.kkt.bordered import BorderedBackend
 from ooc_solver.kkt.regularisation import Regularisation
+from ooc_solver.linalg.solve import Reduced
+from ooc_solver.solver import choice
 from oracle import reference_solution
 from trees import hard_tree
 

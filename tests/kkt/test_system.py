@@ -161,7 +161,7 @@ def test_a_direction_with_nan_is_rejected(monkeypatch, kind):
 
     def poisoned(self, nodes, matrix, solved, out):
         substitute(self, nodes, matrix, solved, out)
-        if nodes.kind == kind:
+        if nodes.class_index == kind:
             out.rows[0, 0] = np.nan
 
     with whole_tree(awkward_tree(0)) as tree:

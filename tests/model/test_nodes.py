@@ -70,7 +70,7 @@ def test_nodes_in_any_order_are_sorted_by_parent():
         problem = from_nodes(Node(name, name[:-1] or None, cost=[names.index(name)]) for name in order)
         for name in names[1:]:
             node = problem.locate(problem.numbers[name])
-            above = problem.first_nodes[problem.classes[node.kind].parent]
+            above = problem.first_nodes[problem.classes[node.class_index].parent]
             assert above + problem.parents(node)[0] == problem.numbers[name[:-1]]
             assert problem.vectors(node, "cost").table[0, 0] == names.index(name)
         assert (np.diff(problem.parents(Segment(2, 0, 3))) >= 0).all()

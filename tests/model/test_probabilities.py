@@ -85,7 +85,7 @@ def test_sums_that_a_reader_has_checked_are_skipped():
 def test_parents_out_of_order_or_range_are_refused(parents, message):
     problem = families([1], [1], [1], [1])
     sound = problem.parents
-    problem.parents = lambda s: np.array(parents[s.start : s.stop]) if s.kind == 2 else sound(s)
+    problem.parents = lambda s: np.array(parents[s.start : s.stop]) if s.class_index == 2 else sound(s)
     with pytest.raises(InputError, match=message):
         survey(problem)
 

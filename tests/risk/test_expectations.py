@@ -66,7 +66,7 @@ def test_verify_sees_a_row_that_is_not_met(hydro):
 
         def read(self, segment):
             values = read(segment)
-            if segment.kind == 0:
+            if segment.class_index == 0:
                 values = values._replace(primal=values.primal + np.array([-1, 1, 1, 0, 1]))
             return values
 

@@ -4,9 +4,9 @@ import pytest
 
 import ooc_solver as ooc
 from cases.support import network
-from ooc_solver.driver import run
 from ooc_solver.runtime import plan
 from ooc_solver.runtime.visit import RepeatableVisitor
+from ooc_solver.solver import run
 
 
 class Stammering(RepeatableVisitor):

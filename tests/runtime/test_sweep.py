@@ -15,7 +15,7 @@ class Census:
     """The sum of all depths, counted on the way down, and again as the sizes of all subtrees."""
 
     def down(self, nodes):
-        depth = nodes.from_parents("depth")[nodes.parent] + 1 if nodes.kind else np.ones((1, 1))
+        depth = nodes.from_parents("depth")[nodes.parent] + 1 if nodes.class_index else np.ones((1, 1))
         nodes.to_children("depth", depth)
         nodes.totals.add(depths=depth.sum())
 

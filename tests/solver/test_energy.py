@@ -1,14 +1,13 @@
 """Capacity expansion models: degenerate, with free flows, dense columns and rows that must hold closely."""
 
 import runpy
-from pathlib import Path
 
 import pytest
 
 import ooc_solver as ooc
 import standard_sets
+from paths import SHARED
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
 if not (SHARED / "energy").is_dir():
     pytest.skip("the energy models are not beside the repository", allow_module_level=True)
 pytestmark = pytest.mark.filterwarnings("ignore::ooc_solver.ModelWarning")

@@ -3,7 +3,7 @@
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.blocks import cholmod, ordering
+from ooc_solver.linalg import cholmod, ordering
 from oracle import assert_optimal, reference
 from trees import random_tree
 

@@ -1,13 +1,13 @@
 """The public SMPS instances reach their published optima with default options."""
 
 import csv
-from pathlib import Path
 
 import pytest
 
 import ooc_solver as ooc
+from paths import SHARED
 
-FOLDER = Path(__file__).resolve().parents[3] / "shared" / "smps"
+FOLDER = SHARED / "smps"
 if not (FOLDER / "optima.csv").is_file():
     pytest.skip("the public SMPS instances are not beside the repository", allow_module_level=True)
 ROWS = list(csv.DictReader((FOLDER / "optima.csv").read_text().splitlines()))

@@ -1,13 +1,12 @@
 """A quick sample of the standard flat LPs and QPs. `scripts/standard_sets.py` solves them all."""
 
-from pathlib import Path
-
 import pytest
 
 import ooc_solver as ooc
 import standard_sets
+from paths import SHARED
 
-FOLDER = Path(__file__).resolve().parents[3] / "shared" / "flat"
+FOLDER = SHARED / "flat"
 if not (FOLDER / "optima.csv").is_file():
     pytest.skip("the standard LPs and QPs are not beside the repository", allow_module_level=True)
 INSTANCES = {instance.name: instance for instance in standard_sets.instances(FOLDER)}

@@ -15,12 +15,12 @@ class Tampered:
     """Adds to one value in the last node of one class."""
 
     def __init__(self, problem, solution, kind, part, change):
-        self.solution, self.kind, self.part, self.change = solution, kind, part, change
+        self.solution, self.class_index, self.part, self.change = solution, kind, part, change
         self.count = problem.classes[kind].count
 
     def read(self, segment):
         values = Values(*(part.copy() for part in self.solution.read(segment)))
-        if (segment.kind, segment.stop) == (self.kind, self.count):
+        if (segment.class_index, segment.stop) == (self.class_index, self.count):
             getattr(values, self.part)[-1, 0] += self.change
         return values
 

@@ -4,7 +4,6 @@ import math
 import runpy
 from dataclasses import replace
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,9 +13,10 @@ import ooc_solver as ooc
 from models import example, shop
 from ooc_solver.studies.averages import rounded_to_bounds, with_root_at
 from oracle import extensive_form, form_solution, node_values, reference
+from paths import SHARED
 from trees import random_tree
 
-EXPANSION = Path(__file__).resolve().parents[3] / "shared" / "reference" / "expansion.py"
+EXPANSION = SHARED / "reference" / "expansion.py"
 
 
 def explicit_nodes(problem):

@@ -10,9 +10,9 @@ import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError, ModelWarning
-from ooc_solver.formats import numerals
-from ooc_solver.formats.table import Rows, Table
 from ooc_solver.instances.draws import Draws
+from ooc_solver.io import numerals
+from ooc_solver.io.table import Rows, Table
 
 FACTORS = 3
 LEAST_OWN_VARIANCE = 1e-10  # the share of a security's variance that those before it leave unexplained

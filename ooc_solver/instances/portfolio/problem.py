@@ -191,8 +191,10 @@ class Portfolio(RegularTree):
         rows = ["budget", *(f"{side}[{name}]" for side in ("buy", "sell") for name in names)]
         return Names.of(columns), Names.of(rows + [f"outcome[{n}]" for n in range(outcomes)])
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         if field == "cost":
-            return self.periods[kind].discount * self.scenarios.mean(int(kind), rows)
-        below_mean = -self.scenarios.deviation(kind) * self.scenarios.node_shocks(int(kind), rows)
+            return self.periods[class_index].discount * self.scenarios.mean(int(class_index), rows)
+        below_mean = -self.scenarios.deviation(class_index) * self.scenarios.node_shocks(
+            int(class_index), rows
+        )
         return below_mean.transpose(0, 2, 1).reshape(len(rows), math.prod(below_mean.shape[1:]))

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.formats.table import Table
 from ooc_solver.instances.portfolio.market import Market
+from ooc_solver.io.table import Table
 from ooc_solver.model.naming import suggestion
 
 COLUMNS = ("fee", "boundary", "slope", "slope_change", "initial", "min", "max")

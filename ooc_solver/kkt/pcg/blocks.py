@@ -13,16 +13,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks import products, solve
-from ooc_solver.blocks.dense import solve_packed
-from ooc_solver.blocks.factor import Factors, SchurComplements, Terms
-from ooc_solver.blocks.ordering import Ordering
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.jit import kernel
 from ooc_solver.kkt.blockwise import Blockwise
 from ooc_solver.kkt.pcg.links import Sides
 from ooc_solver.kkt.pcg.shapes import split_shapes
+from ooc_solver.linalg import products, solve
+from ooc_solver.linalg.dense import solve_packed
+from ooc_solver.linalg.factor import Factors, SchurComplements, Terms
+from ooc_solver.linalg.ordering import Ordering
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.visit import Nodes
 
 
@@ -35,12 +35,12 @@ class SplitBlocks(Blockwise):
         """A product that streams reads the factors alone, so they must be whole."""
         return self._condenses and super().is_rebuilt(ordering)
 
-    def own_augmented(self, kind: int) -> Ints:
-        return self._compact[kind].augmented
+    def own_augmented(self, class_index: int) -> Ints:
+        return self._compact[class_index].augmented
 
-    def buffer_bytes(self, kind: int) -> int:
-        shape = self.shapes[kind]
-        return super().buffer_bytes(kind) + 8 * (
+    def buffer_bytes(self, class_index: int) -> int:
+        shape = self.shapes[class_index]
+        return super().buffer_bytes(class_index) + 8 * (
             shape.columns + len(shape.states) * (len(shape.states) + 1) // 2
         )
 
@@ -50,11 +50,11 @@ class SplitBlocks(Blockwise):
         return sum(count * work for count, work in zip(counts, works, strict=True))
 
     def factor_split(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
-        shape = self._compact[nodes.kind]
-        theta = nodes.temporary((nodes.size, self.shapes[nodes.kind].columns))
+        shape = self._compact[nodes.class_index]
+        theta = nodes.temporary((nodes.size, self.shapes[nodes.class_index].columns))
         theta[:, : shape.columns], theta[:, shape.columns :] = terms.theta, copy_theta
         theta[:, shape.states] = state_theta
-        in_front = len(self.shapes[nodes.kind].states)
+        in_front = len(self.shapes[nodes.class_index].states)
         none = nodes.temporary((nodes.size, in_front * (in_front + 1) // 2))
         none.fill(0)
         schur = SchurComplements(none, none, 0, np.zeros(nodes.size, np.int64), terms.delta)
@@ -62,18 +62,18 @@ class SplitBlocks(Blockwise):
 
     def condense(self, nodes: Nodes, out: Floats) -> None:
         """Each node's K, states before copies. They are all in the front, so the head takes no part."""
-        front, packed = self.blocks[nodes.kind].front, Factors(*nodes.read(self._factor)).packed
+        front, packed = self.blocks[nodes.class_index].front, Factors(*nodes.read(self._factor)).packed
         _condense(out, front.state, front.own, front.negative, packed, nodes.temporary((front.own,)))
 
     def subtract_multipliers(self, nodes: Nodes, rhs: Reduced, multipliers: Sides) -> None:
         """Move the linking rows' terms to the right-hand side."""
-        shape = self._compact[nodes.kind]
+        shape = self._compact[nodes.class_index]
         products.add_at(rhs.augmented, shape.augmented_states, -1.0, nodes.rows(multipliers.states))
         rhs.augmented[:, len(shape.augmented) :] -= nodes.rows(multipliers.copies)
 
     def copy_linked(self, nodes: Nodes, solution: Reduced, out: Sides) -> None:
         """out = the solution on the states and copies."""
-        shape = self._compact[nodes.kind]
+        shape = self._compact[nodes.class_index]
         np.take(solution.augmented, shape.augmented_states, axis=1, out=nodes.rows(out.states), mode="clip")
         nodes.rows(out.copies)[:] = solution.augmented[:, len(shape.augmented) :]
 
@@ -83,7 +83,9 @@ class SplitBlocks(Blockwise):
         for array in rhs:
             array.fill(0)
         self.subtract_multipliers(nodes, rhs, multipliers)
-        solve.solve(self.blocks[nodes.kind], Factors(*nodes.read(self._factor)), rhs, rhs, nodes.temporary)
+        solve.solve(
+            self.blocks[nodes.class_index], Factors(*nodes.read(self._factor)), rhs, rhs, nodes.temporary
+        )
         self.copy_linked(nodes, rhs, out)
 
 

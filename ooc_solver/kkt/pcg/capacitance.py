@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks import dense
 from ooc_solver.jit import kernel
 from ooc_solver.kkt.pcg.chains import Carried
 from ooc_solver.kkt.pcg.links import Array, Links, Sides
 from ooc_solver.kkt.pcg.long_rows import LongRows, Side
+from ooc_solver.linalg import dense
 
 PANEL = 512  # states in one matrix product
 
@@ -43,20 +43,29 @@ class Diagonal:
 
     def factor(self, inputs: Inputs) -> None:
         links, self._diagonal = self._links, inputs.normal
-        for kind in links.linked():
+        for class_index in links.linked():
             u, x, gain, carried = (
-                inputs.work[kind],
-                inputs.conditional[kind],
-                inputs.gain[kind],
-                self._carried[kind],
+                inputs.work[class_index],
+                inputs.conditional[class_index],
+                inputs.gain[class_index],
+                self._carried[class_index],
             )
-            if kind:
-                links.gather(u, kind, inputs.conditional[links.above[kind]])
-            u *= links.siblings[kind].unit[:, None]
-            copy = np.full(links.states[kind], links.copies[kind], np.uint32)
+            if class_index:
+                links.gather(u, class_index, inputs.conditional[links.above[class_index]])
+            u *= links.siblings[class_index].branch_probability[:, None]
+            copy = np.full(links.states[class_index], links.copies[class_index], np.uint32)
             copy[carried.states] = carried.copies
-            H = inputs.H.copies[kind], inputs.H.states[kind]
-            _add_diagonal(inputs.normal[kind], self._long[kind], *H, u, x, gain, copy, np.zeros(u.shape[1]))
+            H = inputs.H.copies[class_index], inputs.H.states[class_index]
+            _add_diagonal(
+                inputs.normal[class_index],
+                self._long[class_index],
+                *H,
+                u,
+                x,
+                gain,
+                copy,
+                np.zeros(u.shape[1]),
+            )
 
     def solve(self, rows: Array) -> None:
         rows.flat /= self._diagonal.flat
@@ -78,31 +87,52 @@ class Whole:
         self._C, self._packed = np.empty((order, order)), np.empty(order * (order + 1) // 2)
         self._sums = np.empty((order, self._width))
         counts = [len(at.rows) for at in self._long]
-        self._mass = np.concatenate([np.repeat(m, n) for m, n in zip(links.mass, counts, strict=True)])
+        self._mass = np.concatenate(
+            [np.repeat(m, n) for m, n in zip(links.path_probability, counts, strict=True)]
+        )
         # For each class, the long rows at or below it, and the node of the class that each lies under.
-        self._rows = [np.arange(*self._first[kind : kind + 2]) for kind in range(len(counts))]
+        self._rows = [
+            np.arange(*self._first[class_index : class_index + 2]) for class_index in range(len(counts))
+        ]
         self._nodes = [
             np.arange(n * count) // max(count, 1) for n, count in zip(links.counts, counts, strict=True)
         ]
-        for kind, above, siblings in links.upward():
-            self._rows[above] = np.append(self._rows[above], self._rows[kind])
-            self._nodes[above] = np.append(self._nodes[above], siblings.parent[self._nodes[kind]])
+        for class_index, above, siblings in links.upward():
+            self._rows[above] = np.append(self._rows[above], self._rows[class_index])
+            self._nodes[above] = np.append(self._nodes[above], siblings.parent[self._nodes[class_index]])
 
     def factor(self, inputs: Inputs) -> None:
         links, C, sums = self._links, self._C, self._sums
         C.fill(0)
         sums.fill(0)
-        for kind in reversed(links.linked()):
-            long, rows, nodes = self._long[kind], self._rows[kind], self._nodes[kind]
-            own, copied = sums[self._first[kind] :], links.siblings[kind].copied
-            _add_squares(C, int(self._first[kind]), len(long.rows), inputs.normal[kind], links.mass[kind])
-            _add_rows(own, long.on_states, long.on_states.places, inputs.H.states[kind])
-            for node in np.unique(nodes) if links.states[kind] else ():  # fewer than there are long rows
-                self._add_gram(rows[nodes == node], inputs.conditional[kind][node] / links.mass[kind][node])
-            _move_to_parents(
-                sums, rows, nodes, self._carried[kind], inputs.gain[kind], copied, np.empty(self._width)
+        for class_index in reversed(links.linked()):
+            long, rows, nodes = self._long[class_index], self._rows[class_index], self._nodes[class_index]
+            own, copied = sums[self._first[class_index] :], links.siblings[class_index].copied
+            _add_squares(
+                C,
+                int(self._first[class_index]),
+                len(long.rows),
+                inputs.normal[class_index],
+                links.path_probability[class_index],
             )
-            _add_rows(own, long.on_copies, copied[long.on_copies.places], inputs.H.copies[kind])
+            _add_rows(own, long.on_states, long.on_states.places, inputs.H.states[class_index])
+            for node in (
+                np.unique(nodes) if links.states[class_index] else ()
+            ):  # fewer than there are long rows
+                self._add_gram(
+                    rows[nodes == node],
+                    inputs.conditional[class_index][node] / links.path_probability[class_index][node],
+                )
+            _move_to_parents(
+                sums,
+                rows,
+                nodes,
+                self._carried[class_index],
+                inputs.gain[class_index],
+                copied,
+                np.empty(self._width),
+            )
+            _add_rows(own, long.on_copies, copied[long.on_copies.places], inputs.H.copies[class_index])
         order = self._order
         dense.eliminate(C.reshape(-1), order, 0, order, order, 1.0, np.zeros(order))
         dense.pack(C.reshape(-1), order, order, self._packed)
@@ -162,12 +192,12 @@ def _add_diagonal(
 
 
 @kernel
-def _add_squares(C: Floats, first: int, count: int, squares: Floats, mass: Floats) -> None:
+def _add_squares(C: Floats, first: int, count: int, squares: Floats, path_probability: Floats) -> None:
     for node in range(len(squares)):
         corner = first + node * count
         for i in range(count):
             for k in range(count):
-                C[corner + i, corner + k] += squares[node, i * count + k] / mass[node]
+                C[corner + i, corner + k] += squares[node, i * count + k] / path_probability[node]
 
 
 @kernel

@@ -46,22 +46,27 @@ class Chains:
         reduced = self._work
         np.copyto(reduced.flat, self.inverse_hessian.states.flat)
         np.copyto(self._pivots.flat, self.inverse_hessian.copies.flat)
-        for kind, above, siblings in self._links.upward():
-            _add_carried(self._pivots[kind], self._carried[kind], self.slopes[kind], reduced[kind])
-            _factor(self._pivots[kind], self._gains[kind], siblings, reduced[above])
+        for class_index, above, siblings in self._links.upward():
+            _add_carried(
+                self._pivots[class_index],
+                self._carried[class_index],
+                self.slopes[class_index],
+                reduced[class_index],
+            )
+            _factor(self._pivots[class_index], self._gains[class_index], siblings, reduced[above])
         return reduced
 
     def condition(self, reduced: Array, gains: Array) -> None:
         """Turn what `factor` gave into each state's inverse Hessian when the copy that it carries on is
         fixed, and fill `gains` with the derivative of the state with respect to that copy."""
         gains.flat.fill(0)
-        for kind, _, _ in self._links.downward():
+        for class_index, _, _ in self._links.downward():
             _condition(
-                reduced[kind],
-                gains[kind],
-                self._carried[kind],
-                self.slopes[kind],
-                self.inverse_hessian.copies[kind],
+                reduced[class_index],
+                gains[class_index],
+                self._carried[class_index],
+                self.slopes[class_index],
+                self.inverse_hessian.copies[class_index],
             )
 
     def solve(self, residuals: Array, out: Array) -> None:
@@ -70,22 +75,37 @@ class Chains:
         if out is not residuals:
             np.copyto(out.flat, residuals.flat)
         work.flat.fill(0)
-        for kind, above, siblings in self._links.upward():
-            _add_slope_product(out[kind], -1.0, self._carried[kind], self.slopes[kind], work[kind])
-            _forward(out[kind], self._gains[kind], siblings, work[above])
+        for class_index, above, siblings in self._links.upward():
+            _add_slope_product(
+                out[class_index],
+                -1.0,
+                self._carried[class_index],
+                self.slopes[class_index],
+                work[class_index],
+            )
+            _forward(out[class_index], self._gains[class_index], siblings, work[above])
         work.flat.fill(0)
-        for kind, above, siblings in self._links.downward():
-            _backward(out[kind], self._pivots[kind], self._gains[kind], siblings, work[above])
-            _add_transposed_slope_product(work[kind], self._carried[kind], self.slopes[kind], out[kind])
+        for class_index, above, siblings in self._links.downward():
+            _backward(
+                out[class_index], self._pivots[class_index], self._gains[class_index], siblings, work[above]
+            )
+            _add_transposed_slope_product(
+                work[class_index], self._carried[class_index], self.slopes[class_index], out[class_index]
+            )
 
     def multiply(self, values: Sides) -> None:
         """values = K values, for each node by itself."""
-        for kind in self._links.linked():
-            u, x, carried, slopes = values.copies[kind], values.states[kind], self._carried[kind], self.slopes
-            _add_transposed_slope_product(x, carried, slopes[kind], u)
-            x *= self.inverse_hessian.states[kind]
-            u *= self.inverse_hessian.copies[kind]
-            _add_slope_product(u, 1.0, carried, slopes[kind], x)
+        for class_index in self._links.linked():
+            u, x, carried, slopes = (
+                values.copies[class_index],
+                values.states[class_index],
+                self._carried[class_index],
+                self.slopes,
+            )
+            _add_transposed_slope_product(x, carried, slopes[class_index], u)
+            x *= self.inverse_hessian.states[class_index]
+            u *= self.inverse_hessian.copies[class_index]
+            _add_slope_product(u, 1.0, carried, slopes[class_index], x)
 
 
 @kernel
@@ -98,12 +118,17 @@ def _add_carried(copies: Floats, carried: Carried, slopes: Floats, states: Float
 
 @kernel
 def _factor(copies: Floats, gains: Floats, siblings: Siblings, states: Floats) -> None:
-    """Each copy's h becomes its inverted pivot, and its state's 1 / h grows by unit / (the copy's h)."""
+    """Each copy's h becomes its inverted pivot, and its state's 1 / h grows by p / (the copy's h)."""
     for node in range(len(copies)):
-        own, gain, state, unit = copies[node], gains[node], states[siblings.parent[node]], siblings.unit[node]
+        own, gain, state, branch_probability = (
+            copies[node],
+            gains[node],
+            states[siblings.parent[node]],
+            siblings.branch_probability[node],
+        )
         for k in range(len(own)):
             j = siblings.copied[k]
-            inverse = 1.0 / (own[k] + unit * state[j])
+            inverse = 1.0 / (own[k] + branch_probability * state[j])
             gain[k] = state[j] * inverse
             state[j] = gain[k] * own[k]
             own[k] = inverse
@@ -131,22 +156,22 @@ def _add_slope_product(copies: Floats, sign: float, carried: Carried, slopes: Fl
 def _forward(residuals: Floats, gains: Floats, siblings: Siblings, dx: Floats) -> None:
     for node in range(len(residuals)):
         residual, gain = residuals[node], gains[node]
-        state, unit = dx[siblings.parent[node]], siblings.unit[node]
+        state, branch_probability = dx[siblings.parent[node]], siblings.branch_probability[node]
         for k in range(len(residual)):
             j = siblings.copied[k]
             residual[k] += state[j]
-            state[j] -= unit * gain[k] * residual[k]
+            state[j] -= branch_probability * gain[k] * residual[k]
 
 
 @kernel
 def _backward(out: Floats, pivots: Floats, gains: Floats, siblings: Siblings, multipliers: Floats) -> None:
     for node in range(len(out) - 1, -1, -1):
         multiplier, pivot, gain = out[node], pivots[node], gains[node]
-        state, unit = multipliers[siblings.parent[node]], siblings.unit[node]
+        state, branch_probability = multipliers[siblings.parent[node]], siblings.branch_probability[node]
         for k in range(len(multiplier)):
             j = siblings.copied[k]
             multiplier[k] = pivot[k] * multiplier[k] + gain[k] * state[j]
-            state[j] -= unit * multiplier[k]
+            state[j] -= branch_probability * multiplier[k]
 
 
 @kernel

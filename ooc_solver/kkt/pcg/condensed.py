@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.dense import dot, eliminate, subtract_multiple
-from ooc_solver.blocks.factor import Terms
 from ooc_solver.jit import kernel, signed
 from ooc_solver.kkt.pcg.links import Array, Links, Siblings, Sides
+from ooc_solver.linalg.dense import dot, eliminate, subtract_multiple
+from ooc_solver.linalg.factor import Terms
 from ooc_solver.runtime.visit import Nodes
 
 
@@ -35,10 +35,15 @@ class CondensedBlocks:
         self._work = np.empty(max(self._orders))
 
     def multiply(self, multipliers: Sides, out: Sides) -> None:
-        for kind, order in enumerate(self._orders):
+        for class_index, order in enumerate(self._orders):
             if order:
-                own = multipliers.states[kind], multipliers.copies[kind], out.states[kind], out.copies[kind]
-                _multiply(self.blocks[kind], *own, self._work[:order])
+                own = (
+                    multipliers.states[class_index],
+                    multipliers.copies[class_index],
+                    out.states[class_index],
+                    out.copies[class_index],
+                )
+                _multiply(self.blocks[class_index], *own, self._work[:order])
 
 
 class _Ends(NamedTuple):
@@ -64,10 +69,10 @@ class BlockChains:
         self.resident_bytes = sum(map(links.bytes_of, self._widths)) + 8 * (4 * largest**2 + largest)
         self.work = links.bytes_of(panels) // 4
 
-    def collected(self, kind: int) -> int:
+    def collected(self, class_index: int) -> int:
         return 0
 
-    def buffer_bytes(self, kind: int) -> int:
+    def buffer_bytes(self, class_index: int) -> int:
         return 0
 
     def prepare(self) -> None:
@@ -79,21 +84,32 @@ class BlockChains:
 
     def factor(self) -> None:
         blocks, states = self._condensed.blocks, self._links.states
-        for kind in np.flatnonzero(states).tolist():
-            np.copyto(self._reduced[kind], blocks[kind])
-        for kind, above, siblings in self._links.upward():
-            K = _Ends(self._reduced[kind] if states[kind] else blocks[kind], self._reduced[above])
-            orders = self._orders[kind], self._orders[above]
-            _factor(self._panels[kind], K, *orders, siblings, self._front, self._diagonal)
+        for class_index in np.flatnonzero(states).tolist():
+            np.copyto(self._reduced[class_index], blocks[class_index])
+        for class_index, above, siblings in self._links.upward():
+            K = _Ends(
+                self._reduced[class_index] if states[class_index] else blocks[class_index],
+                self._reduced[above],
+            )
+            orders = self._orders[class_index], self._orders[above]
+            _factor(self._panels[class_index], K, *orders, siblings, self._front, self._diagonal)
 
     def solve(self, residuals: Array, out: Array) -> None:
         work = self._work
         work.flat.fill(0)
-        for kind, above, siblings in self._links.upward():
-            _forward(out[kind], residuals[kind], self._panels[kind], siblings, _Ends(work[kind], work[above]))
+        for class_index, above, siblings in self._links.upward():
+            _forward(
+                out[class_index],
+                residuals[class_index],
+                self._panels[class_index],
+                siblings,
+                _Ends(work[class_index], work[above]),
+            )
         work.flat.fill(0)
-        for kind, above, siblings in self._links.downward():
-            _backward(out[kind], self._panels[kind], siblings, _Ends(work[kind], work[above]))
+        for class_index, above, siblings in self._links.downward():
+            _backward(
+                out[class_index], self._panels[class_index], siblings, _Ends(work[class_index], work[above])
+            )
 
 
 @kernel
@@ -118,11 +134,15 @@ def _factor(
     size = len(copied)
     ld, first = size + above, order - size
     for node in range(len(panels)):
-        own, parent, unit = K.own[node], K.parents[siblings.parent[node]], siblings.unit[node]
+        own, parent, branch_probability = (
+            K.own[node],
+            K.parents[siblings.parent[node]],
+            siblings.branch_probability[node],
+        )
         for j in range(size):
             column = parent[copied[j] * above :]
             for i in range(j, size):
-                F[j * ld + i] = own[(first + j) * order + first + i] / unit + column[copied[i]]
+                F[j * ld + i] = own[(first + j) * order + first + i] / branch_probability + column[copied[i]]
             for i in range(above):
                 F[j * ld + size + i] = column[i]
             diagonal[j] = 0.0
@@ -162,5 +182,5 @@ def _backward(out: Floats, panels: Floats, siblings: Siblings, multipliers: _End
             w[k] = (w[k] + later) / column[k]
         for k in range(size):
             parent[siblings.copied[k]] -= w[k]
-            w[k] /= siblings.unit[node]
+            w[k] /= siblings.branch_probability[node]
             own[len(own) - size + k] = w[k]

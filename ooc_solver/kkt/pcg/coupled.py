@@ -13,13 +13,13 @@ import math
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.factor import Terms
-from ooc_solver.blocks.products import Matrix
 from ooc_solver.jit import kernel
 from ooc_solver.kkt.pcg import capacitance, long_rows, short_rows
 from ooc_solver.kkt.pcg.chains import Chains
 from ooc_solver.kkt.pcg.links import Array, Links, Sides
 from ooc_solver.kkt.pcg.long_rows import Side
+from ooc_solver.linalg.factor import Terms
+from ooc_solver.linalg.products import Matrix
 from ooc_solver.runtime.visit import Nodes
 
 # C is dense up to the first count of long rows in the tree, and up to the second if it is no larger
@@ -36,7 +36,7 @@ class Coupled:
         self._short, self._long = [short[s] for s in links.shapes], [long[s] for s in links.shapes]
         self._carried = [rows.carried for rows in self._short]
         self._counts = [len(rows.rows) for rows in self._long]
-        self._with_long_rows = [kind for kind, count in enumerate(self._counts) if count]
+        self._with_long_rows = [class_index for class_index, count in enumerate(self._counts) if count]
         count = links.bytes_of(self._counts) // 8
         self._is_whole = count <= min(MOST_WHOLE, max(FEW_LONG_ROWS, math.isqrt(links.copy_bytes // 8)))
         self.is_exact = self._is_whole and all(
@@ -66,12 +66,12 @@ class Coupled:
             total += links.copy_bytes + links.state_bytes + self._capacitance.resident_bytes
         return total
 
-    def collected(self, kind: int) -> int:
-        own = len(self._carried[kind].states) + sum(widths[kind] for widths in self._widths)
-        return self._links.copies[kind] + self._links.states[kind] + own
+    def collected(self, class_index: int) -> int:
+        own = len(self._carried[class_index].states) + sum(widths[class_index] for widths in self._widths)
+        return self._links.copies[class_index] + self._links.states[class_index] + own
 
-    def buffer_bytes(self, kind: int) -> int:
-        return 8 * (self._links.shapes[kind].rows + len(self._long[kind].shared.row))
+    def buffer_bytes(self, class_index: int) -> int:
+        return 8 * (self._links.shapes[class_index].rows + len(self._long[class_index].shared.row))
 
     @property
     def work(self) -> int:
@@ -90,10 +90,10 @@ class Coupled:
             self._capacitance.prepare()
 
     def collect(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
-        short, long = self._short[nodes.kind], self._long[nodes.kind]
+        short, long = self._short[nodes.class_index], self._long[nodes.class_index]
         copies, states = (nodes.rows(side) for side in self._chains.inverse_hessian)
         copies[:], states[:] = copy_theta, state_theta
-        W, s = Matrix(*terms.W[:4]), nodes.temporary((nodes.size, self._links.shapes[nodes.kind].rows))
+        W, s = Matrix(*terms.W[:4]), nodes.temporary((nodes.size, self._links.shapes[nodes.class_index].rows))
         short_rows.row_diagonals(s, short.is_state, terms)
         short_rows.add_to_hessian(copies, short.on_copies, terms.T, s)
         short_rows.add_to_hessian(states, short.on_states, W, s)
@@ -122,13 +122,13 @@ class Coupled:
         links.scatter(work.copies, work.states)
         chains.multiply(work)
         self._multipliers.flat.fill(0)
-        for kind, side, H, values in self._sides():
-            _add_product(self._multipliers[kind], side, H, values)
+        for class_index, side, H, values in self._sides():
+            _add_product(self._multipliers[class_index], side, H, values)
         self._capacitance.solve(self._multipliers)
         work.copies.flat.fill(0)
         work.states.flat.fill(0)
-        for kind, side, H, values in self._sides():
-            _add_transposed(values, side, H, self._multipliers[kind])
+        for class_index, side, H, values in self._sides():
+            _add_transposed(values, side, H, self._multipliers[class_index])
         chains.multiply(work)
         np.copyto(out.flat, residuals.flat)
         links.add_residuals(out, 1.0, work)
@@ -136,9 +136,23 @@ class Coupled:
 
     def _sides(self) -> list[tuple[int, Side, Floats, Floats]]:
         sides = []
-        for kind in self._with_long_rows:
-            sides.append((kind, self._long[kind].on_copies, self._H.copies[kind], self._work.copies[kind]))
-            sides.append((kind, self._long[kind].on_states, self._H.states[kind], self._work.states[kind]))
+        for class_index in self._with_long_rows:
+            sides.append(
+                (
+                    class_index,
+                    self._long[class_index].on_copies,
+                    self._H.copies[class_index],
+                    self._work.copies[class_index],
+                )
+            )
+            sides.append(
+                (
+                    class_index,
+                    self._long[class_index].on_states,
+                    self._H.states[class_index],
+                    self._work.states[class_index],
+                )
+            )
         return sides
 
 

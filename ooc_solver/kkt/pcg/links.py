@@ -1,8 +1,8 @@
 """The links of a tree, and vectors on them. All of this is resident.
 
 A link is the row u - x = 0 between a child's copy u and its parent's state x. Its multiplier is conditional
-on the child, like every dual: it enters the copy's equation as it is, and the state's times -unit. So the
-linking matrix is symmetric in the inner product that weighs each node by its path probability, `mass`.
+on the child, like every dual: it enters the copy's equation as it is, and the state's times -p, the child's
+branch probability. So the linking matrix is symmetric in the inner product weighted by path probability.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks.dense import dot
-from ooc_solver.blocks.shape import Shape
 from ooc_solver.jit import kernel
+from ooc_solver.linalg.dense import dot
+from ooc_solver.linalg.shape import Shape
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import dual_units
 
@@ -26,15 +26,15 @@ class Array:
         ends = [0, *accumulate(count * width for count, width in zip(counts, widths, strict=True))]
         self.flat = np.zeros(ends[-1])
         self._classes = [
-            self.flat[ends[kind] : ends[kind + 1]].reshape(shape)
-            for kind, shape in enumerate(zip(counts, widths, strict=True))
+            self.flat[ends[class_index] : ends[class_index + 1]].reshape(shape)
+            for class_index, shape in enumerate(zip(counts, widths, strict=True))
         ]
 
-    def __getitem__(self, kind: int) -> Floats:
-        return self._classes[kind]
+    def __getitem__(self, class_index: int) -> Floats:
+        return self._classes[class_index]
 
     def at(self, segment: Segment) -> Floats:
-        return self._classes[segment.kind][segment.start : segment.stop]
+        return self._classes[segment.class_index][segment.start : segment.stop]
 
 
 class Sides(NamedTuple):
@@ -48,7 +48,7 @@ class Siblings(NamedTuple):
     """The links from the nodes of a class to their parents."""
 
     parent: Ints
-    unit: Floats
+    branch_probability: Floats
     copied: Ints  # the parent's state behind each copy
 
 
@@ -63,7 +63,7 @@ class Links:
         self.states = [len(shape.states) for shape in shapes]
         self.copy_bytes, self.state_bytes = self.bytes_of(self.copies), self.bytes_of(self.states)
         self.siblings: list[Siblings] = []
-        self.mass: list[Floats] = []
+        self.path_probability: list[Floats] = []
         self.arrays: list[Array] = []  # in the order in which they were made
 
     def bytes_of(self, widths: Sequence[int]) -> int:
@@ -75,15 +75,21 @@ class Links:
         return 48 * sum(self.counts) + 4 * sum(self.copies)
 
     def prepare(self) -> None:
-        problem, self.siblings, self.mass, self.arrays = self._problem, [], [], []
-        for kind, node_class in enumerate(problem.classes):
-            whole = Segment(kind, 0, node_class.count)
-            parent, unit = (
+        problem, self.siblings, self.path_probability, self.arrays = self._problem, [], [], []
+        for class_index, node_class in enumerate(problem.classes):
+            whole = Segment(class_index, 0, node_class.count)
+            parent, branch_probability = (
                 np.array(problem.parents(whole), np.int64),
                 dual_units(problem.probabilities(whole)),
             )
-            self.siblings.append(Siblings(parent, unit, self.shapes[kind].border.astype(np.uint32)))
-            self.mass.append(unit * self.mass[node_class.parent][parent] if kind else unit)
+            self.siblings.append(
+                Siblings(parent, branch_probability, self.shapes[class_index].border.astype(np.uint32))
+            )
+            self.path_probability.append(
+                branch_probability * self.path_probability[node_class.parent][parent]
+                if class_index
+                else branch_probability
+            )
 
     def on_nodes(self, widths: Sequence[int]) -> Array:
         self.arrays.append(Array(self.counts, widths))
@@ -100,39 +106,48 @@ class Links:
 
     def linked(self) -> list[int]:
         """The classes that have copies or states, parents first."""
-        return [kind for kind, copies in enumerate(self.copies) if copies or self.states[kind]]
+        return [
+            class_index
+            for class_index, copies in enumerate(self.copies)
+            if copies or self.states[class_index]
+        ]
 
     def downward(self) -> Iterator[tuple[int, int, Siblings]]:
         """The classes that have copies, each with its parent class."""
-        for kind, above in enumerate(self.above):
-            if self.copies[kind]:
-                yield kind, above, self.siblings[kind]
+        for class_index, above in enumerate(self.above):
+            if self.copies[class_index]:
+                yield class_index, above, self.siblings[class_index]
 
     def upward(self) -> Iterator[tuple[int, int, Siblings]]:
         return reversed(list(self.downward()))
 
-    def gather(self, out: Floats, kind: int, states: Floats, parent: Ints | None = None) -> None:
+    def gather(self, out: Floats, class_index: int, states: Floats, parent: Ints | None = None) -> None:
         """Give the copies of a class's nodes, or of those with these parents, their states' values."""
-        siblings = self.siblings[kind]
+        siblings = self.siblings[class_index]
         _gather(out, siblings.parent if parent is None else parent, siblings.copied, states)
 
     def scatter(self, multipliers: Array, out: Array) -> None:
-        """out = the multipliers' terms in the states' equations: minus the sum of unit times each."""
+        """out = the multipliers' terms in the states' equations: minus the sum of p times each."""
         out.flat.fill(0)
-        for kind, above, siblings in self.downward():
-            _scatter(out[above], siblings, multipliers[kind])
+        for class_index, above, siblings in self.downward():
+            _scatter(out[above], siblings, multipliers[class_index])
 
     def add_residuals(self, out: Array, scale: float, values: Sides) -> None:
         """out += scale (u - x)"""
-        for kind, above, siblings in self.downward():
-            _add_residuals(out[kind], scale, siblings, values.copies[kind], values.states[above])
+        for class_index, above, siblings in self.downward():
+            _add_residuals(
+                out[class_index], scale, siblings, values.copies[class_index], values.states[above]
+            )
 
     def subtract_states(self, out: Array, states: Array) -> None:
-        for kind, above, siblings in self.downward():
-            _subtract_states(out[kind], siblings, states[above])
+        for class_index, above, siblings in self.downward():
+            _subtract_states(out[class_index], siblings, states[above])
 
     def inner(self, left: Array, right: Array) -> float:
-        return sum(_inner(self.mass[kind], left[kind], right[kind]) for kind, _, _ in self.downward())
+        return sum(
+            _inner(self.path_probability[class_index], left[class_index], right[class_index])
+            for class_index, _, _ in self.downward()
+        )
 
 
 @kernel
@@ -146,9 +161,13 @@ def _gather(out: Floats, parent: Ints, copied: Ints, states: Floats) -> None:
 @kernel
 def _scatter(states: Floats, siblings: Siblings, multipliers: Floats) -> None:
     for node in range(len(multipliers)):
-        target, source, unit = states[siblings.parent[node]], multipliers[node], siblings.unit[node]
+        target, source, branch_probability = (
+            states[siblings.parent[node]],
+            multipliers[node],
+            siblings.branch_probability[node],
+        )
         for k in range(len(source)):
-            target[siblings.copied[k]] -= unit * source[k]
+            target[siblings.copied[k]] -= branch_probability * source[k]
 
 
 @kernel
@@ -168,8 +187,8 @@ def _subtract_states(out: Floats, siblings: Siblings, states: Floats) -> None:
 
 
 @kernel
-def _inner(mass: Floats, left: Floats, right: Floats) -> float:
+def _inner(path_probability: Floats, left: Floats, right: Floats) -> float:
     total = 0.0
-    for node in range(len(mass)):
-        total += mass[node] * dot(left[node], right[node], left.shape[1])
+    for node in range(len(path_probability)):
+        total += path_probability[node] * dot(left[node], right[node], left.shape[1])
     return total

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.blocks.factor import Terms
-from ooc_solver.blocks.products import Matrix
-from ooc_solver.blocks.shape import Shape
 from ooc_solver.jit import kernel
 from ooc_solver.kkt.pcg.short_rows import Entries, ShortRows, copy_entries, state_entries
+from ooc_solver.linalg.factor import Terms
+from ooc_solver.linalg.products import Matrix
+from ooc_solver.linalg.shape import Shape
 
 MOST_ENTRIES = 8  # of H, for each state and copy; a class with more has its long rows left out
 CANCELLED = 1e-15  # a smaller share of a row's diagonal entry is rounding error

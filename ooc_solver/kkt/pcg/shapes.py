@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ooc_solver.arrays import Bools, Ints
-from ooc_solver.blocks.shape import Shape
+from ooc_solver.linalg.shape import Shape
 
 
 @dataclass(frozen=True, eq=False)

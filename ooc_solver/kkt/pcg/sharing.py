@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.blocks.factor import Terms
-from ooc_solver.blocks.shape import Shape
 from ooc_solver.kkt.pcg.links import Array, Links
+from ooc_solver.linalg.factor import Terms
+from ooc_solver.linalg.shape import Shape
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.extents import INFINITE_LIMIT
 from ooc_solver.runtime.visit import Nodes
@@ -29,7 +29,7 @@ class Sharing:
         self._is_free = [_is_free(c)[shape.states] for c, shape in zip(classes, links.shapes, strict=True)]
         self._units, self._share = links.on_states(), links.on_states()
         for _, above, siblings in links.downward():
-            units = np.bincount(siblings.parent, siblings.unit, links.counts[above])
+            units = np.bincount(siblings.parent, siblings.branch_probability, links.counts[above])
             is_copied = np.zeros(links.states[above], bool)
             is_copied[siblings.copied] = True
             np.add(self._units[above], units[:, None], out=self._units[above], where=is_copied)
@@ -47,7 +47,7 @@ class Sharing:
         self.largest_free_theta.flat.fill(FREE_DISTANCE**2 / min(max(mu, 1e-100), 1))
 
     def announce(self, nodes: Nodes, terms: Terms) -> None:
-        segment, (entries, places) = nodes.segment, self._coupled[nodes.kind]
+        segment, (entries, places) = nodes.segment, self._coupled[nodes.class_index]
         share = nodes.rows(self._share)
         theta = self._own_theta(nodes, terms, nodes.keep(share.shape))
         np.reciprocal(np.add(self._units.at(segment), 1, out=share), out=share)
@@ -60,10 +60,10 @@ class Sharing:
     def thetas(self, nodes: Nodes, terms: Terms) -> tuple[Floats, Floats]:
         """Those of the nodes' copies and states, once the nodes and their parents are announced."""
         links, segment = self._links, nodes.segment
-        copies = nodes.temporary((nodes.size, links.copies[nodes.kind]))
+        copies = nodes.temporary((nodes.size, links.copies[nodes.class_index]))
         if copies.size:
-            links.gather(copies, nodes.kind, nodes.from_parents("copy_theta"), nodes.parent)
-        states, rest = (nodes.temporary((nodes.size, links.states[nodes.kind])) for _ in range(2))
+            links.gather(copies, nodes.class_index, nodes.from_parents("copy_theta"), nodes.parent)
+        states, rest = (nodes.temporary((nodes.size, links.states[nodes.class_index])) for _ in range(2))
         np.subtract(1, np.multiply(nodes.rows(self._share), self._units.at(segment), out=rest), out=rest)
         return copies, np.divide(self._own_theta(nodes, terms, states), rest, out=states)
 
@@ -73,8 +73,8 @@ class Sharing:
         out.flat *= self._share.flat
 
     def _own_theta(self, nodes: Nodes, terms: Terms, out: Floats) -> Floats:
-        np.take(terms.theta, self._links.shapes[nodes.kind].states, axis=1, out=out, mode="clip")
-        np.minimum(out, nodes.rows(self.largest_free_theta), out=out, where=self._is_free[nodes.kind])
+        np.take(terms.theta, self._links.shapes[nodes.class_index].states, axis=1, out=out, mode="clip")
+        np.minimum(out, nodes.rows(self.largest_free_theta), out=out, where=self._is_free[nodes.class_index])
         return np.maximum(out, FIXED_THETA, out=out)
 
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.blocks.factor import Terms
-from ooc_solver.blocks.products import Matrix
-from ooc_solver.blocks.shape import Shape
 from ooc_solver.jit import kernel
 from ooc_solver.kkt.pcg.chains import Carried
+from ooc_solver.linalg.factor import Terms
+from ooc_solver.linalg.products import Matrix
+from ooc_solver.linalg.shape import Shape
 
 
 class Entries(NamedTuple):

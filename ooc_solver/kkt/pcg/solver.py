@@ -17,10 +17,6 @@ from functools import partial
 from typing import Any, Protocol
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks import products
-from ooc_solver.blocks.factor import Terms
-from ooc_solver.blocks.shape import Shape
-from ooc_solver.blocks.solve import Reduced
 from ooc_solver.kkt.backend import (
     SLOTS,
     Backend,
@@ -40,6 +36,10 @@ from ooc_solver.kkt.pcg.links import Array, Links, Sides
 from ooc_solver.kkt.pcg.sharing import Sharing
 from ooc_solver.kkt.pcg.tolerance import Adaptive, Scheduled
 from ooc_solver.kkt.pcg.tridiagonal import Tridiagonal
+from ooc_solver.linalg import products
+from ooc_solver.linalg.factor import Terms
+from ooc_solver.linalg.shape import Shape
+from ooc_solver.linalg.solve import Reduced
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.sweep import Totals
@@ -67,10 +67,10 @@ class Preconditioner(Protocol):
     def work(self) -> int:
         """Estimated nanoseconds for a solve."""
 
-    def collected(self, kind: int) -> int:
+    def collected(self, class_index: int) -> int:
         """How many numbers `collect` stores for a node."""
 
-    def buffer_bytes(self, kind: int) -> int: ...
+    def buffer_bytes(self, class_index: int) -> int: ...
 
     def prepare(self) -> None: ...
 
@@ -153,7 +153,7 @@ class PcgBackend(Backend):
         return f"{self.preconditioner.description}{terms}, {blocks}"
 
     def needs(self) -> Needs:
-        blocks, links, kinds = self._blocks, self.links, range(len(self.links.counts))
+        blocks, links, class_indices = self._blocks, self.links, range(len(self.links.counts))
         vectors = Gradients.resident_bytes(links, self.method.series_terms) + Sharing.resident_bytes(links)
         vectors += SLOTS * (links.copy_bytes + links.state_bytes) + 2 * links.state_bytes
         components = {
@@ -170,20 +170,20 @@ class PcgBackend(Backend):
             components=components,
             workspace_bytes=blocks.workspace_bytes,
             buffer_bytes=[
-                blocks.buffer_bytes(kind)
-                + self.preconditioner.buffer_bytes(kind)
-                + 8 * (links.copies[kind] + 3 * links.states[kind])
-                for kind in kinds
+                blocks.buffer_bytes(class_index)
+                + self.preconditioner.buffer_bytes(class_index)
+                + 8 * (links.copies[class_index] + 3 * links.states[class_index])
+                for class_index in class_indices
             ],
-            message_bytes=[0 for _ in kinds],
+            message_bytes=[0 for _ in class_indices],
             work=[ordering.work for ordering in blocks.orderings],
-            exchange_bytes=[8 * self._exchanged(kind) for kind in kinds],
+            exchange_bytes=[8 * self._exchanged(class_index) for class_index in class_indices],
         )
 
-    def _exchanged(self, kind: int) -> int:
+    def _exchanged(self, class_index: int) -> int:
         """The most numbers that one pass reads and fills for a node: Evaluate's, or Predict's."""
-        sides = self.links.copies[kind] + self.links.states[kind]
-        return 1 + 4 * sides + self.preconditioner.collected(kind) + sides**2 * self.method.condenses
+        sides = self.links.copies[class_index] + self.links.states[class_index]
+        return 1 + 4 * sides + self.preconditioner.collected(class_index) + sides**2 * self.method.condenses
 
     @property
     def step_work(self) -> int:
@@ -271,6 +271,6 @@ class PcgBackend(Backend):
         rhs = blocks.mix(nodes, solved.weights)
         blocks.subtract_multipliers(nodes, rhs, Sides(self._gradients.multipliers, self._on_states))
         solution = blocks.solve(nodes, terms, rhs, rhs._replace(rows=out.rows))
-        states = self.links.shapes[nodes.kind].augmented_states
+        states = self.links.shapes[nodes.class_index].augmented_states
         products.add_at(solution.augmented, states, 1.0, nodes.rows(self._state_dx))
         blocks.copy_solution(nodes, terms, solution, out)

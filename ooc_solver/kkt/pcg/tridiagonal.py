@@ -3,9 +3,9 @@
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.blocks.factor import Terms
 from ooc_solver.kkt.pcg.chains import Carried, Chains
 from ooc_solver.kkt.pcg.links import Array, Links
+from ooc_solver.linalg.factor import Terms
 from ooc_solver.runtime.visit import Nodes
 
 
@@ -19,10 +19,10 @@ class Tridiagonal:
         self.resident_bytes = Chains.resident_bytes(links, self._carried)
         self.work = (links.copy_bytes + links.state_bytes) // 2
 
-    def collected(self, kind: int) -> int:
-        return self._links.copies[kind] + self._links.states[kind]
+    def collected(self, class_index: int) -> int:
+        return self._links.copies[class_index] + self._links.states[class_index]
 
-    def buffer_bytes(self, kind: int) -> int:
+    def buffer_bytes(self, class_index: int) -> int:
         return 0
 
     def prepare(self) -> None:

@@ -64,20 +64,22 @@ def _reduce_classes(model: Problem, found: Survey) -> tuple[Problem, Survey]:
     reductions = [Reduction(*pair) for pair in zip(model.classes, found.classes, strict=True)]
     is_priced = _priced_classes(model)
     changed_T: dict[int, Terms] = {}  # with their own class's new rows, until their parent class is done
-    for kind in reversed(range(len(model.classes))):
-        node_class, children = model.classes[kind], model.child_classes[kind]
+    for class_index in reversed(range(len(model.classes))):
+        node_class, children = model.classes[class_index], model.child_classes[class_index]
         parent = node_class.parent
-        above = widest_bounds(model.classes[parent], found.classes[parent]) if kind else np.zeros((2, 0))
-        draft = Draft(node_class, found.classes[kind], above, model.maximize, is_priced[kind])
-        if kind == 0:
+        above = (
+            widest_bounds(model.classes[parent], found.classes[parent]) if class_index else np.zeros((2, 0))
+        )
+        draft = Draft(node_class, found.classes[class_index], above, model.maximize, is_priced[class_index])
+        if class_index == 0:
             draft.expectations = model.expectations
         below = [changed_T.get(child) or matrix_terms(model.classes[child], "T") for child in children]
         below = _reduce(draft, below)
         columns: Ints = np.arange(draft.columns)
         if draft.changes:
-            rows, columns = reductions[kind].adopt(draft)
-            changed_T[kind] = draft.T._replace(row=rows[draft.T.row])
-            if kind == 0 and len(model.expectations):
+            rows, columns = reductions[class_index].adopt(draft)
+            changed_T[class_index] = draft.T._replace(row=rows[draft.T.row])
+            if class_index == 0 and len(model.expectations):
                 for reduction in reductions:
                     reduction.renumber_expectations(rows)
         for child, T in zip(children, below, strict=True):
@@ -104,7 +106,7 @@ def _reduce(draft: Draft, below: list[Terms]) -> list[Terms]:
 
 def _priced_classes(model: Problem) -> list[bool]:
     is_priced: list[bool] = []
-    for kind, node_class in enumerate(model.classes):
-        is_likely = all(model.probabilities(batch).all() for batch in node_batches(model, kind))
-        is_priced.append(is_likely and (kind == 0 or is_priced[node_class.parent]))
+    for class_index, node_class in enumerate(model.classes):
+        is_likely = all(model.probabilities(batch).all() for batch in node_batches(model, class_index))
+        is_priced.append(is_likely and (class_index == 0 or is_priced[node_class.parent]))
     return is_priced

@@ -49,13 +49,13 @@ class WithFixedStates:
         # A walk holds the sums of one batch in each stage.
         depth = max(model.stages) + 1
         self._steps = [batch_size(own) for own in model.classes]
-        for kind, fixing in fixings.items():
+        for class_index, fixing in fixings.items():
             if fixing.has_state_rows:
                 most = BATCH_VALUES // (depth * (len(fixing.states) + 2))
-                self._steps[kind] = max(1, min(self._steps[kind], most))
+                self._steps[class_index] = max(1, min(self._steps[class_index], most))
 
     def read(self, segment: Segment) -> Values:
-        if (fixing := self._fixings.get(segment.kind)) is None:
+        if (fixing := self._fixings.get(segment.class_index)) is None:
             return self._reduced.read(segment)
         sums = self._children_sums(segment)
         x, y, z = self._values(segment, sums, segment_tables(self._model, segment))
@@ -64,7 +64,7 @@ class WithFixedStates:
 
     def _values(self, segment: Segment, sums: Floats, tables: Tables) -> tuple[Floats, Floats, Floats]:
         """The reduced x, then y and z with a column for each node."""
-        fixing, values = self._fixings[segment.kind], self._reduced.read(segment)
+        fixing, values = self._fixings[segment.class_index], self._reduced.read(segment)
         y, z = values.duals.T.copy(), values.reduced_costs.T.copy()
         found = Multipliers(y, z, -1.0 if self._model.maximize else 1.0)
         z[fixing.states] -= sums
@@ -76,16 +76,16 @@ class WithFixedStates:
 
     def _children_sums(self, segment: Segment) -> Floats:
         """The sum of unit T' y over each node's children, with a row for each fixed state."""
-        if not segment.size or not len(self._fixings[segment.kind].states):
+        if not segment.size or not len(self._fixings[segment.class_index].states):
             return self._zeros(segment)
-        known, sums = self._known.get(segment.kind, (None, np.zeros(0)))
+        known, sums = self._known.get(segment.class_index, (None, np.zeros(0)))
         if known and known.start <= segment.start and segment.stop <= known.stop:
             return sums[:, segment.start - known.start : segment.stop - known.start]
         # A loop and no recursion, since a tree can be thousands of stages deep.
         path: list[tuple[Segment, Floats]] = []  # batches whose children are not all summed yet
         top = Batch(segment, np.ones(segment.size), np.zeros(segment.size, int))
-        for batch in self._model.walk(top, self._classes_below(segment.kind), self._steps):
-            while path and path[-1][0].kind != self._model.classes[batch.segment.kind].parent:
+        for batch in self._model.walk(top, self._classes_below(segment.class_index), self._steps):
+            while path and path[-1][0].class_index != self._model.classes[batch.segment.class_index].parent:
                 self._add_to_parents(*path.pop(), *path[-1])
             path.append((batch.segment, self._zeros(batch.segment)))
         while len(path) > 1:
@@ -94,21 +94,21 @@ class WithFixedStates:
         return path[0][1]
 
     def _zeros(self, segment: Segment) -> Floats:
-        return np.zeros((len(self._fixings[segment.kind].states), segment.size))
+        return np.zeros((len(self._fixings[segment.class_index].states), segment.size))
 
     def _classes_below(self, top: int) -> set[int]:
         """Those whose duals reach the fixed states of a class."""
         found, pending = set(), [top]
         while pending:
-            for kind in self._model.child_classes[pending.pop()]:
-                if (fixing := self._fixings.get(kind)) and len(fixing.inherited):
-                    found.add(kind)
+            for class_index in self._model.child_classes[pending.pop()]:
+                if (fixing := self._fixings.get(class_index)) and len(fixing.inherited):
+                    found.add(class_index)
                     if fixing.has_state_rows:
-                        pending.append(kind)
+                        pending.append(class_index)
         return found
 
     def _add_to_parents(self, segment: Segment, sums: Floats, above: Segment, above_sums: Floats) -> None:
-        model, fixing = self._model, self._fixings[segment.kind]
+        model, fixing = self._model, self._fixings[segment.class_index]
         tables = segment_tables(model, segment)
         if fixing.has_state_rows:  # otherwise y does not depend on the sums, which were not made
             self._remember(segment, sums)
@@ -116,7 +116,7 @@ class WithFixedStates:
         if self._conditional_duals:
             terms *= dual_units(model.probabilities(segment))
         parents, starts = np.unique(model.parents(segment), return_index=True)
-        states = self._fixings[above.kind].states.searchsorted(fixing.inherited)
+        states = self._fixings[above.class_index].states.searchsorted(fixing.inherited)
         above_sums[np.ix_(states, parents - above.start)] += np.add.reduceat(terms, starts, axis=1)
 
     @property
@@ -126,9 +126,9 @@ class WithFixedStates:
     def _remember(self, segment: Segment, sums: Floats) -> None:
         """The last segment of each class, so that a chain is not walked again for each of its stages."""
         known, held = self._known, getattr(self._local, "held", 0) + sums.nbytes + ENTRY_BYTES
-        if segment.kind in known:
-            held -= known.pop(segment.kind)[1].nbytes + ENTRY_BYTES
-        known[segment.kind] = segment, sums
+        if segment.class_index in known:
+            held -= known.pop(segment.class_index)[1].nbytes + ENTRY_BYTES
+        known[segment.class_index] = segment, sums
         while held > REMEMBERED_BYTES:
             held -= known.pop(next(iter(known)))[1].nbytes + ENTRY_BYTES
         self._local.held = held

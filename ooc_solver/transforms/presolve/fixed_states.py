@@ -36,14 +36,14 @@ class StatesFixed(FormulaView):
     def postsolve(self, solution: Solution) -> Solution:
         return WithFixedStates(self.inner, self._fixings, solution, self._conditional_duals)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         """In batches, since a few limits can depend on a wide table of T."""
-        if field not in self._formulas[kind]:
-            return super().table(kind, field, rows)
-        table = np.empty((len(rows), len(self.classes[kind].fields[field].varying)))
-        step = batch_size(self.inner.classes[kind])
+        if field not in self._formulas[class_index]:
+            return super().table(class_index, field, rows)
+        table = np.empty((len(rows), len(self.classes[class_index].fields[field].varying)))
+        step = batch_size(self.inner.classes[class_index])
         for start in range(0, len(rows), step):
-            table[start : start + step] = super().table(kind, field, rows[start : start + step])
+            table[start : start + step] = super().table(class_index, field, rows[start : start + step])
         return table
 
 
@@ -51,16 +51,18 @@ def fix_states(model: Problem, found: Survey, conditional_duals: bool) -> tuple[
     """The model itself, if it has no fixed state."""
     classes, fixings = list(model.classes), dict[int, Fixing]()
     formulas: list[Mapping[str, FieldFormula]] = [{} for _ in classes]
-    for kind, own in enumerate(model.classes):
+    for class_index, own in enumerate(model.classes):
         parent = fixings.get(own.parent)
         inherits = parent is not None and not np.isnan(parent.value[own.T.columns]).all()
-        if not own.count or not (inherits or _may_fix_a_state(own, found.classes[kind], model.states[kind])):
+        if not own.count or not (
+            inherits or _may_fix_a_state(own, found.classes[class_index], model.states[class_index])
+        ):
             continue
         above = parent.value if parent else np.full(len(classes[own.parent].columns), np.nan)
-        propagation = Propagation(model, found, kind, above)
-        if inherits or not np.isnan(propagation.value[model.states[kind]]).all():
-            classes[kind], formulas[kind] = propagation.reduced()
-            fixings[kind] = propagation.fixing()
+        propagation = Propagation(model, found, class_index, above)
+        if inherits or not np.isnan(propagation.value[model.states[class_index]]).all():
+            classes[class_index], formulas[class_index] = propagation.reduced()
+            fixings[class_index] = propagation.fixing()
     if not fixings:
         return model, found
     fixed = StatesFixed(model, classes, formulas, fixings, conditional_duals)

@@ -40,15 +40,17 @@ class FormulaView(View):
         return self.inner.model
 
     def variants(self, segment: Segment, field: str) -> Ints:
-        formula = self._formulas[segment.kind].get(field)
+        formula = self._formulas[segment.class_index].get(field)
         source, *others = formula.sources if formula else [field]
         return np.arange(segment.start, segment.stop) if others else self.inner.variants(segment, source)
 
-    def table(self, kind: int, field: str, rows: Ints) -> Floats:
-        formula = self._formulas[kind].get(field)
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        formula = self._formulas[class_index].get(field)
         if formula is None:
-            return self.inner.table(kind, field, rows)
-        return np.ascontiguousarray(formula.at(variant_tables(self.inner, kind, formula.sources, rows)).T)
+            return self.inner.table(class_index, field, rows)
+        return np.ascontiguousarray(
+            formula.at(variant_tables(self.inner, class_index, formula.sources, rows)).T
+        )
 
     @property
     def resident_bytes(self) -> int:
@@ -71,32 +73,37 @@ def batch_size(node_class: NodeClass) -> int:
     return max(1, BATCH_VALUES // (1 + len(node_class.rows) + len(node_class.columns) + varying))
 
 
-def table_columns(problem: Problem, kind: int, field: str, variants: Ints) -> Floats:
+def table_columns(problem: Problem, class_index: int, field: str, variants: Ints) -> Floats:
     """The varying values of some variants, in any order, with a column for each."""
     rows, index = np.unique(variants, return_inverse=True)
-    table = problem.table(kind, field, rows)
+    table = problem.table(class_index, field, rows)
     table = as_limits(table) if field.endswith(("lower", "upper")) else table
     return np.ascontiguousarray((table if np.array_equal(rows, variants) else table[index]).T)
 
 
 def segment_tables(problem: Problem, segment: Segment) -> Tables:
-    return cache(lambda field: table_columns(problem, segment.kind, field, problem.variants(segment, field)))
+    return cache(
+        lambda field: table_columns(problem, segment.class_index, field, problem.variants(segment, field))
+    )
 
 
-def variant_tables(problem: Problem, kind: int, sources: list[str], rows: Ints) -> Tables:
+def variant_tables(problem: Problem, class_index: int, sources: list[str], rows: Ints) -> Tables:
     """For some variants, distinct and ascending, of a formula in these fields."""
 
     def columns(source: str) -> Floats:
         if len(sources) == 1:
-            return table_columns(problem, kind, source, rows)
-        variants = problem.variants(Segment(kind, int(rows[0]), int(rows[-1]) + 1), source)
-        return table_columns(problem, kind, source, variants[rows - rows[0]])
+            return table_columns(problem, class_index, source, rows)
+        variants = problem.variants(Segment(class_index, int(rows[0]), int(rows[-1]) + 1), source)
+        return table_columns(problem, class_index, source, variants[rows - rows[0]])
 
     return cache(columns)
 
 
-def all_variants(problem: Problem, kind: int, sources: list[str]) -> Iterator[Tables]:
+def all_variants(problem: Problem, class_index: int, sources: list[str]) -> Iterator[Tables]:
     """Every variant of a formula in these fields, in batches."""
-    count, step = variant_count(problem.classes[kind], sources), batch_size(problem.classes[kind])
+    count, step = (
+        variant_count(problem.classes[class_index], sources),
+        batch_size(problem.classes[class_index]),
+    )
     for start in range(0, count, step):
-        yield variant_tables(problem, kind, sources, np.arange(start, min(start + step, count)))
+        yield variant_tables(problem, class_index, sources, np.arange(start, min(start + step, count)))

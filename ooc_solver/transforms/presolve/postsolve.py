@@ -25,7 +25,7 @@ class Postsolved:
         self._local = threading.local()
 
     def read(self, segment: Segment) -> Values:
-        undo, node_class = self._undos[segment.kind], self._model.classes[segment.kind]
+        undo, node_class = self._undos[segment.class_index], self._model.classes[segment.class_index]
         if undo is None:
             return self._reduced.read(segment)
         parents = self._parents_primal(segment)
@@ -41,16 +41,16 @@ class Postsolved:
     def _primal(self, segment: Segment, reduced: Floats, parents: Floats, tables: Tables) -> Floats:
         """With a column for each node."""
         x = reduced.T
-        if undo := self._undos[segment.kind]:
+        if undo := self._undos[segment.class_index]:
             x = np.zeros((undo.size[1], segment.size))
             x[undo.columns] = reduced.T
             for step in reversed(undo.primal_steps):
                 step(tables, x, parents)
-        x = x[: len(self._model.classes[segment.kind].columns)]
-        if self._model.child_classes[segment.kind] and x.nbytes <= REMEMBERED_BYTES:
+        x = x[: len(self._model.classes[segment.class_index].columns)]
+        if self._model.child_classes[segment.class_index] and x.nbytes <= REMEMBERED_BYTES:
             known = self._known
-            known.pop(segment.kind, None)
-            known[segment.kind] = segment, x.copy()
+            known.pop(segment.class_index, None)
+            known[segment.class_index] = segment, x.copy()
             while sum(values.nbytes for _, values in known.values()) > REMEMBERED_BYTES or len(known) > 1000:
                 del known[next(iter(known))]
         return x
@@ -63,10 +63,12 @@ class Postsolved:
         """A column for each node of the segment. A loop, since a tree can be thousands of stages deep."""
         path: list[tuple[Segment, Ints]] = []  # ancestors to work out, and where the nodes below hang on them
         x = np.zeros((0, segment.size))
-        while (undo := self._undos[segment.kind]) and undo.needs_parent:
+        while (undo := self._undos[segment.class_index]) and undo.needs_parent:
             parents = self._model.parents(segment)
-            above = Segment(self._model.classes[segment.kind].parent, int(parents[0]), int(parents[-1]) + 1)
-            known, values = self._known.get(above.kind, (None, x))
+            above = Segment(
+                self._model.classes[segment.class_index].parent, int(parents[0]), int(parents[-1]) + 1
+            )
+            known, values = self._known.get(above.class_index, (None, x))
             if known and known.start <= above.start and above.stop <= known.stop:
                 x = values[:, parents - known.start]
                 break

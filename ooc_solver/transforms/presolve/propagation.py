@@ -28,17 +28,17 @@ LARGEST_TERM = 1e-5 * INFINITE_LIMIT  # a fixed column must not turn a limit int
 class Propagation:
     """`above` has the values of the parent's fixed columns, `value` those of its own; NaN elsewhere."""
 
-    def __init__(self, model: Problem, found: Survey, kind: int, above: Floats) -> None:
-        own = model.classes[kind]
-        self._model, self._kind, self._class = model, kind, own
+    def __init__(self, model: Problem, found: Survey, class_index: int, above: Floats) -> None:
+        own = model.classes[class_index]
+        self._model, self._class_index, self._class = model, class_index, own
         self._vectors = {name: vector(own, name) for name in ("lower", "upper", "row_lower", "row_upper")}
-        spans = found.classes[kind].spans
+        spans = found.classes[class_index].spans
         self._bound_spans = np.array([self._vectors[name].span(spans[name]) for name in ("lower", "upper")])
-        entries = [found.classes[child].magnitudes["T"] for child in model.child_classes[kind]]
-        entries.append(found.classes[kind].magnitudes["W"])
+        entries = [found.classes[child].magnitudes["T"] for child in model.child_classes[class_index]]
+        entries.append(found.classes[class_index].magnitudes["W"])
         self._largest_entry = max(float(sizes.max(initial=0)) for sizes in entries)
 
-        self._is_whole = ~mask(len(own.rows), model.expectations if kind == 0 else np.zeros(0, int))
+        self._is_whole = ~mask(len(own.rows), model.expectations if class_index == 0 else np.zeros(0, int))
         self._may_bound = self._is_whole.copy()  # rows that have not been tried as bounds
         self._W, T = matrix_terms(own, "W"), matrix_terms(own, "T")
         self._is_open = np.ones(len(self._W.row), bool)  # entries that are still in W
@@ -88,7 +88,7 @@ class Propagation:
         """What postsolve needs."""
         is_fixed, transposed = ~np.isnan(self.value), self._W.transposed
         bounded = np.unique(self._W.column[self._is_singleton])
-        states = self._model.states[self._kind]
+        states = self._model.states[self._class_index]
         states, inherited = states[is_fixed[states]], np.unique(self._fixed_T.column)
         return Fixing(
             self._bounds(bounded[~is_fixed[bounded]], self._is_singleton),
@@ -124,7 +124,7 @@ class Propagation:
         columns = np.unique(W.column[is_new])
         bounds, is_sound = self._bounds(columns, self._is_singleton | is_new), np.ones(len(columns), bool)
         spans = np.array([_empty_span(len(columns))] * 2)
-        for tables in all_variants(self._model, self._kind, bounds.sources):
+        for tables in all_variants(self._model, self._class_index, bounds.sources):
             ends, is_sound_here = bounds.at(tables)
             is_sound &= is_sound_here.all(axis=1)
             for span, values in zip(spans, ends, strict=True):
@@ -141,7 +141,7 @@ class Propagation:
         holds = np.ones(len(rows), bool)
         for name, sign in (("row_lower", 1), ("row_upper", -1)):
             limit = RowLimit(self._vectors[name], activity).take(rows)
-            for tables in all_variants(self._model, self._kind, limit.sources):
+            for tables in all_variants(self._model, self._class_index, limit.sources):
                 _, size = limit.activity.at(tables)
                 holds &= (sign * limit.at(tables) <= NEARLY_MET * size).all(axis=1)
         return rows[holds]
@@ -167,7 +167,7 @@ class Propagation:
 
     def _span(self, limit: RowLimit) -> Floats:
         span = _empty_span(len(limit.limit.base))
-        for tables in all_variants(self._model, self._kind, limit.sources):
+        for tables in all_variants(self._model, self._class_index, limit.sources):
             _widen(span, limit.at(tables))
         return span
 

@@ -1,0 +1,71 @@
+"""Read SMPS and MPS files. The conventions and limits are in docs/smps.md."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from ooc_solver.errors import InputError, ModelWarning
+from ooc_solver.io.smps import files
+from ooc_solver.io.smps.core_file import read_core
+from ooc_solver.io.smps.periods import one_period, read_periods
+from ooc_solver.io.smps.problem import assemble
+from ooc_solver.io.smps.records import Reader
+from ooc_solver.io.smps.sampling import sampled
+from ooc_solver.io.smps.stoch import no_stoch, read_stoch
+from ooc_solver.model.problem import Problem
+
+__all__ = ["read_smps"]
+
+
+def read_smps(
+    core: str | os.PathLike[str],
+    time: str | os.PathLike[str] | None = None,
+    stoch: str | os.PathLike[str] | None = None,
+    *,
+    normalize: bool = False,
+    relax: bool = False,
+    sample: int | Sequence[int] | None = None,
+    seed: int = 0,
+) -> Problem:
+    """Read a problem from its core, time and stoch files, without building its tree.
+
+    A single file may list the three, hold them one after another, be a core file with the other two
+    beside it under the same stem, or be a plain MPS file, which gives a root alone.
+    `normalize` rescales probabilities to sum to one; `relax` takes integer columns as continuous.
+    `sample` draws so many outcomes of each period's laws: one count for all, or one for each after the first.
+    """
+    if (time is None) != (stoch is None):
+        raise InputError("give the core, time and stoch files, or one file that names or holds all three")
+    path = Path(core)
+    others = None if time is None or stoch is None else (Path(time), Path(stoch))
+    if others is None and (trio := files.listed(path)):
+        path, others = trio[0], trio[1:]
+    with ExitStack() as stack:
+        reader = stack.enter_context(closing(Reader(path)))
+        model = read_core(reader, relax)
+        holds_all = others is None and reader.keyword in ("TIME", "PERIODS")
+        if others is None and not holds_all:
+            others = files.siblings(path)
+
+        def turn_to(other: Path) -> Reader:
+            reader.finish()
+            return stack.enter_context(closing(Reader(other, reader.fixed)))
+
+        if others or holds_all:
+            reader = turn_to(others[0]) if others else reader
+            periods = read_periods(reader, model)
+            reader = turn_to(others[1]) if others else reader
+            randomness = read_stoch(reader, model, periods, sample is not None)
+        else:
+            periods = one_period(model)
+            randomness = no_stoch(reader, model, periods)
+            if files.is_core_name(path):
+                message = f"{path}: no time or stoch file has this stem, so the core is read as one node"
+                warnings.warn(message, ModelWarning, stacklevel=2)
+        if sample is not None:
+            randomness = sampled(model, periods, randomness, sample, seed, normalize)
+        problem = assemble(model, periods, randomness, normalize)
+        reader.finish()
+    return problem

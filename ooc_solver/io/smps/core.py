@@ -1,0 +1,108 @@
+"""The core: the names and numbers of one path through the tree."""
+
+import math
+
+import numpy as np
+
+from ooc_solver.arrays import Floats, Ints
+from ooc_solver.io.smps import entries as en
+from ooc_solver.io.smps.entries import Entries, EntryList, key
+from ooc_solver.io.smps.records import (
+    Index,
+    LineError,
+    Reader,
+    number,
+    quote,
+)
+
+Items = list[tuple[int, float]]
+
+# The lower and upper bound that each type sets; NaN stands for the value on the line.
+BOUNDS = {
+    "LO": (math.nan, None),
+    "UP": (None, math.nan),
+    "FX": (math.nan, math.nan),
+    "FR": (-math.inf, math.inf),
+    "MI": (-math.inf, None),
+    "PL": (None, math.inf),
+    "BV": (0.0, 1.0),
+    "LI": (math.nan, None),
+    "UI": (None, math.nan),
+}
+INTEGER_BOUNDS = ("BV", "LI", "UI")
+
+
+class Core:
+    """The names, and the numbers sorted by key. Free rows keep their place in `rows`, with no numbers."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader = reader
+        self.name = ""
+        self.maximize = False
+        self.rows, self.columns = Index("row"), Index("column")
+        self.senses = bytearray()  # N, L, G or E for each row
+        self.objective = -1
+        self.vector_names: dict[str, set[str]] = {"RHS": set(), "RANGES": set(), "BOUNDS": set()}
+        self.is_quadratic = False
+        self.entries = EntryList().arrays()
+
+    def coefficient(self, column: int, row: int, value: float) -> Items:
+        if self.senses[row] != ord("N"):
+            return [(key(en.MATRIX, column, row), value)]
+        return [(key(en.COST, column), value)] if row == self.objective else []
+
+    def limit(self, kind: int, row: int, value: float) -> Items:
+        if self.senses[row] != ord("N"):
+            return [(key(kind, row), value)]
+        return [(key(en.CONSTANT, 0), value)] if row == self.objective and kind == en.RHS else []
+
+    def bound(self, fields: list[str]) -> tuple[str, int, Items]:
+        """The vector's name, the column and the entries of `type [vector] column [value]`."""
+        code = fields[0].upper()
+        if code in ("SC", "SI"):
+            raise LineError(f"the bound type {code}: semi-continuous columns are not supported")
+        if code not in BOUNDS:
+            raise LineError(f"unknown bound type {quote(fields[0])}")
+        needs_value = code in ("LO", "UP", "FX", "LI", "UI")
+        if not 2 + needs_value <= len(fields) <= 4:
+            raise LineError(f"expected {code}, a vector's name, a column{' and a value' * needs_value}")
+        named = len(fields) == 4 or (len(fields) == 3 and not needs_value and self.columns.knows(fields[2]))
+        if needs_value and not named and not self.columns.knows(fields[1]) and self.columns.knows(fields[2]):
+            raise LineError(f"the bound on {quote(fields[2])} has no value")
+        column = self.columns[fields[1 + named]]
+        value = number(fields[-1]) if needs_value else 0.0
+        sides = zip((en.LOWER, en.UPPER), BOUNDS[code], strict=True)
+        items = [(key(kind, column), value if math.isnan(at) else at) for kind, at in sides if at is not None]
+        return fields[1] if named else "", column, items
+
+    def values(self, keys: Ints, absent_range: float | None = None) -> Floats:
+        """The core's value for each key, or the default."""
+        kinds, (first, _) = en.kinds(keys), en.indices(keys)
+        values = np.where(kinds == en.UPPER, np.inf, 0.0)
+        ranges = kinds == en.RANGE
+        equal = np.asarray(self.senses)[first[ranges]] == ord("E")
+        values[ranges] = np.where(equal, 0.0, np.inf) if absent_range is None else absent_range
+        if len(self.entries.keys):
+            at = np.searchsorted(self.entries.keys, keys).clip(max=len(self.entries.keys) - 1)
+            found = self.entries.keys[at] == keys
+            values[found] = self.entries.values[at[found]]
+        return values
+
+    def describe(self, item: int) -> str:
+        keys = np.array([item])
+        kind, first, second = (int(part[0]) for part in (en.kinds(keys), *en.indices(keys)))
+        if kind == en.CONSTANT:
+            return "the objective's constant"
+        if kind in (en.RHS, en.RANGE):
+            return f"the {'right-hand side' if kind == en.RHS else 'range'} of {quote(self.rows.name(first))}"
+        column = quote(self.columns.name(first))
+        if kind == en.MATRIX:
+            return f"the entry of {column} in row {quote(self.rows.name(second))}"
+        if kind == en.QUADRATIC:
+            return f"the quadratic term of {column} and {quote(self.columns.name(second))}"
+        return f"the {('cost', 'lower bound', 'upper bound')[kind]} of {column}"
+
+    def check_finite(self, entries: Entries, reader: Reader) -> None:
+        wrong = np.isnan(entries.values) | (np.isinf(entries.values) & ~en.is_limit(entries.keys))
+        for item, _, line in zip(*entries.take(wrong), strict=True):
+            raise reader.error(f"{self.describe(item)} is not finite", line)

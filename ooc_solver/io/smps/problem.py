@@ -1,0 +1,135 @@
+"""Put the three parts together as a tree that is computed on request."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+
+from ooc_solver.arrays import Floats, Ints
+from ooc_solver.io.smps.core import Core
+from ooc_solver.io.smps.entries import last_of_runs
+from ooc_solver.io.smps.fields import Factor, Variation, limit_field, plain_field, settle
+from ooc_solver.io.smps.laws import law_tree
+from ooc_solver.io.smps.layout import PARTS, Block, Layout, lay_out
+from ooc_solver.io.smps.periods import Periods
+from ooc_solver.io.smps.probabilities import check_signs
+from ooc_solver.io.smps.scenarios import scenario_tree
+from ooc_solver.io.smps.stoch import Stoch
+from ooc_solver.io.smps.tables import Lineage, tabulate
+from ooc_solver.io.smps.trees import Outcomes, Tree
+from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass
+from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.transforms.carry import add_copies
+
+# What Python's objects take, apart from the contents of arrays.
+_CLASS_BYTES = 6000
+_ARRAY_BYTES = 300
+
+
+class SmpsProblem(Problem):
+    probabilities_checked = True  # by the reader, which can name the line
+
+    def __init__(
+        self, core: Core, classes: list[NodeClass], tree: Tree, variations: dict[tuple[int, str], Variation]
+    ) -> None:
+        super().__init__(core.name or core.reader.path.name.split(".")[0], classes, core.maximize)
+        self._tree, self._variations = tree, variations
+
+    def parents(self, segment: Segment) -> Ints:
+        return self._tree.parents(segment)
+
+    def probabilities(self, segment: Segment) -> Floats:
+        return self._tree.probabilities(segment)
+
+    def variants(self, segment: Segment, field: str) -> Ints:
+        return self._variations[segment.class_index, field].variants(partial(self._tree.draws, segment))
+
+    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
+        return self._variations[class_index, field].table(rows)
+
+    def first_child(self, class_index: int, parent: int) -> int:
+        return self._tree.first_child(class_index, parent)
+
+    @property
+    def resident_bytes(self) -> int:
+        arrays = {id(array): array for variation in self._variations.values() for array in variation.arrays()}
+        tables = sum(array.nbytes + _ARRAY_BYTES for array in arrays.values())
+        names = sum(len(c.columns.encoded()) + len(c.rows.encoded()) + _CLASS_BYTES for c in self.classes)
+        return super().resident_bytes + self._tree.resident_bytes + tables + names
+
+
+def assemble(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> Problem:
+    check_signs(stoch)
+    lineage = Lineage(stoch.parents)
+    tree: Tree
+    if stoch.is_scenarios:
+        tree, sources, outcomes = scenario_tree(core, periods, stoch, lineage, normalize)
+    else:
+        tree, sources, outcomes = law_tree(core, periods, stoch, normalize)
+    layout = lay_out(core, periods, stoch.entries.keys[last_of_runs(stoch.entries.keys)])
+    factors = _factors(core, stoch, lineage, layout, sources, outcomes)
+    senses = np.asarray(core.senses)
+    classes: list[NodeClass] = []
+    variations: dict[tuple[int, str], Variation] = {}
+    for period, block in enumerate(layout.blocks()):
+        fields = _fields(block, senses[block.rows], factors[period])
+        variations |= {(period, name): variation for name, (_, variation) in fields.items() if variation}
+        node_class = NodeClass(
+            name=periods.names.name(period),
+            parent=period - 1,
+            count=tree.counts[period],
+            columns=Names.of(map(core.columns.name, block.columns.tolist())),
+            rows=Names.of(map(core.rows.name, block.rows.tolist())),
+            W=block.patterns["W"],
+            T=block.patterns["T"],
+            Q=block.patterns["Q"],
+            fields={name: fields[name][0] for name in FIELDS},
+        )
+        carried = layout.column_numbers[layout.carries.carried[period]].tolist()
+        classes.append(
+            add_copies(node_class, layout.carries.sources(period), map(core.columns.name, carried))
+        )
+    return SmpsProblem(core, classes, tree, variations)
+
+
+def _factors(
+    core: Core, stoch: Stoch, lineage: Lineage, layout: Layout, sources: Ints, outcomes: Outcomes
+) -> dict[int, dict[str, list[Factor]]]:
+    """For each period and part, a table from each source that touches it."""
+    keys, values, _ = stoch.entries
+    ends = np.flatnonzero(last_of_runs(keys)) + 1
+    sizes, defaults = np.diff(ends, prepend=0), core.values(keys[ends - 1])
+    order = np.lexsort((sources, layout.parts, layout.periods))
+    edges = np.flatnonzero(last_of_runs(sources[order], layout.parts[order], layout.periods[order])) + 1
+    factors: dict[int, dict[str, list[Factor]]] = defaultdict(lambda: defaultdict(list))
+    for group in np.split(order, edges)[:-1]:
+        source, period, part = (int(column[group[0]]) for column in (sources, layout.periods, layout.parts))
+        columns = np.repeat(np.arange(len(group), dtype=np.int32), sizes[group])
+        chosen = _runs(ends[group], sizes[group])
+        rows = outcomes(source, period)
+        table = tabulate(lineage, rows, defaults[group], stoch.outcomes[chosen], columns, values[chosen])
+        factors[period][PARTS[part]].append(Factor(source, len(rows), layout.positions[group], table))
+    return factors
+
+
+def _runs(ends: Ints, sizes: Ints) -> Ints | slice:
+    """The indices of some ascending runs: a slice if they touch, which spares a copy."""
+    shifts = ends - np.cumsum(sizes)
+    if shifts[0] == shifts[-1]:
+        return slice(shifts[0], ends[-1])
+    return np.arange(sizes.sum()) + np.repeat(shifts, sizes)
+
+
+def _fields(
+    block: Block, senses: Ints, factors: dict[str, list[Factor]]
+) -> dict[str, tuple[Field, Variation | None]]:
+    fields: dict[str, tuple[Field, Variation | None]] = {}
+    for part, values in block.values.items():
+        varying = settle(values, factors.pop(part, []))
+        if part == "limits":
+            fields |= {
+                name: limit_field(name, senses, values, varying) for name in ("row_lower", "row_upper")
+            }
+        else:
+            fields[part] = plain_field(part, values, varying)
+    return fields

@@ -1,0 +1,285 @@
+"""Factor the blocks of a run of nodes: a left-looking sparse head, then a dense front."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ooc_solver.arrays import Allocate, Floats, Ints
+from ooc_solver.jit import inlined, kernel, signed, vector_kernel
+from ooc_solver.linalg import dense
+from ooc_solver.linalg.analysis import Assembly, Block, Front, Head, Leading, Unknowns
+from ooc_solver.linalg.blas import add_gram
+from ooc_solver.linalg.ordering import Ordering
+from ooc_solver.linalg.products import Matrix, Tiled
+from ooc_solver.linalg.runs import DIAGONAL, ROW
+
+PANEL_WIDTH = 128
+
+
+class Terms(NamedTuple):
+    """What the matrices of a run of nodes are made from."""
+
+    theta: Floats  # 1 / D; zero for a fixed column
+    delta: Floats  # each node's dual regularisation
+    W: Tiled
+    T: Matrix
+    Q: Matrix
+    q_scale: Floats
+
+
+class Factors(NamedTuple):
+    pivots: Floats  # the head's, inverted
+    entries: Floats  # the head's columns, not divided by their pivots
+    packed: Floats  # the front's factor
+
+
+class SchurComplements(NamedTuple):
+    """Packed lower triangles on the states: each node's H, and the parents' that its share is added to."""
+
+    own: Floats
+    parents: Floats
+    parent_states: int
+    parent: Ints
+    branch_probability: Floats
+
+
+def workspace_bytes(ordering: Ordering) -> int:
+    """The memory that `factor` needs beside its arguments and a diagonal for each node."""
+    cholmod = 48 * ordering.head_entries if ordering.supernodal else 0
+    return 8 * (ordering.front**2 + _panel_entries(ordering.front) + 2 * len(ordering.order)) + cholmod
+
+
+def _panel_entries(front: int) -> int:
+    return front * (front + PANEL_WIDTH)
+
+
+def factor(block: Block, terms: Terms, schur: SchurComplements, out: Factors, allocate: Allocate) -> int:
+    """Gives the number of pivots that had to be replaced."""
+    head, front = block.head, block.front
+    nodes, size = out.pivots.shape
+    diagonal = allocate((nodes, size + front.own))
+    _assemble_diagonal(diagonal, block.unknowns, terms, allocate((size + front.own,)))
+    assemble_head(out.entries, block.head_assembly, terms)
+    is_given = np.zeros(nodes, bool)
+    if block.leading is not None:
+        for node in range(nodes):  # large blocks, so few nodes
+            is_given[node] = _factor_leading(block.leading, head, diagonal[node], out, node)
+    replaced = _factor_heads(head, diagonal, out, is_given, allocate((size + front.size,)))
+    panel = allocate((_panel_entries(front.size) if head.run_is_panel.any() else 0,))
+    F = allocate((front.size**2,))
+    return replaced + _factor_fronts(head, front, block.front_assembly, terms, schur, diagonal, out, F, panel)
+
+
+@inlined
+def _add_squares(out: Floats, W: Tiled, values: Floats, theta: Floats) -> None:
+    """out += the diagonal of W Theta W'"""
+    table = W.pieces.table
+    for piece in range(len(table)):
+        first, count, row, column = table[piece, 0], table[piece, 1], table[piece, 2], table[piece, 3]
+        if table[piece, 4] == DIAGONAL:
+            target, w, scale = out[row:], values[first:], theta[column:]
+            for i in range(count):
+                target[i] += scale[i] * w[i] * w[i]
+        elif table[piece, 4] == ROW:
+            out[row] += _weighted_squares(values[first:], theta[column:], count)
+        else:
+            for entry in range(np.uint32(first), np.uint32(first + count)):
+                out[W.rows[entry]] += theta[W.columns[entry]] * values[entry] * values[entry]
+
+
+@vector_kernel
+def _weighted_squares(values: Floats, weights: Floats, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += weights[i] * values[i] * values[i]
+    return total
+
+
+@kernel
+def _assemble_diagonal(diagonal: Floats, unknowns: Unknowns, terms: Terms, work: Floats) -> None:
+    W, augmented, rows = terms.W, unknowns.augmented, len(unknowns.row_position)
+    for node in range(len(diagonal)):
+        target, theta = diagonal[node], terms.theta[node]
+        for i in range(rows):
+            work[i] = terms.delta[node]
+        for k in range(len(augmented)):  # an augmented column adds nothing to the rows
+            work[rows + k], theta[augmented[k]] = theta[augmented[k]], 0.0
+        _add_squares(work, W, W.table[W.variant[node]], theta)
+        for i in range(rows):
+            target[unknowns.row_position[i]] = work[i]
+        for k in range(len(augmented)):
+            theta[augmented[k]] = work[rows + k]
+            target[unknowns.augmented_position[k]] = -1.0 / max(work[rows + k], 1e-80)
+
+
+@inlined
+def _assemble(target: Floats, at: Assembly, terms: Terms, node: int) -> None:
+    theta = terms.theta[node]
+    W, T = terms.W.table[terms.W.variant[node]], terms.T.table[terms.T.variant[node]]
+    Q = terms.Q.table[terms.Q.variant[node]]
+    for i in range(len(target)):
+        target[i] = 0.0
+    for run in range(len(at.runs)):
+        count, stride, first = at.runs[run, 0], at.runs[run, 1], at.runs[run, 2]
+        scale, left, right = theta[at.runs[run, 3] :], W[at.runs[run, 4] :], W[at.runs[run, 5] :]
+        for i in range(count):
+            target[np.uint64(first + i * stride)] += scale[i] * left[i] * right[i]
+    for i in range(len(at.pair_target)):
+        target[at.pair_target[i]] += theta[at.pair_column[i]] * W[at.pair_left[i]] * W[at.pair_right[i]]
+    for i in range(len(at.w_target)):
+        target[at.w_target[i]] += W[at.w_source[i]]
+    for i in range(len(at.t_target)):
+        target[at.t_target[i]] += T[at.t_source[i]]
+    for i in range(len(at.q_target)):
+        target[at.q_target[i]] -= terms.q_scale[node] * Q[at.q_source[i]]
+
+
+@kernel
+def assemble_head(entries: Floats, assembly: Assembly, terms: Terms) -> None:
+    """If the head is diagonal these are also its factor's entries, which then need not be stored."""
+    for node in range(len(entries)):
+        _assemble(entries[node], assembly, terms, node)
+
+
+def _factor_leading(leading: Leading, head: Head, diagonal: Floats, out: Factors, node: int) -> bool:
+    values = np.concatenate([diagonal[: len(head.sign)], out.entries[node]])[leading.source]
+    L = leading.cholesky.factor(values)
+    if L is None:
+        return False
+    L.sort_indices()
+    _adopt(head, L.indptr, L.indices, L.data, out.pivots[node], out.entries[node])
+    return True
+
+
+@kernel
+def _adopt(head: Head, starts: Ints, rows: Ints, values: Floats, pivots: Floats, entries: Floats) -> None:
+    """Copy a Cholesky factor, whose pattern may be wider, into the head."""
+    for j in range(len(pivots)):
+        at = np.int64(starts[j])
+        root = values[at]
+        pivots[j] = 1.0 / (root * root)
+        for entry in range(head.start[j], head.front_start[j]):
+            while at + 1 < starts[j + 1] and rows[at] < head.position[entry]:
+                at += 1
+            entries[entry] = root * values[at] if rows[at] == head.position[entry] else 0.0
+
+
+@kernel
+def _factor_heads(head: Head, diagonal: Floats, out: Factors, is_given: Ints, work: Floats) -> int:
+    start, position, replaced = head.start, head.position, 0
+    for i in range(len(work)):
+        work[i] = 0.0
+    for node in range(len(diagonal)):
+        pivots, entries, given = out.pivots[node], out.entries[node], is_given[node]
+        for j in range(len(pivots)):
+            pivot, sign = diagonal[node, j], head.sign[j]
+            size = abs(pivot)
+            for i in range(head.row_start[j], head.row_start[j + 1]):
+                first, k = head.row_entry[i], head.row_column[i]
+                multiplier = entries[first] * pivots[k]
+                pivot -= multiplier * entries[first]
+                size = max(size, abs(pivot))
+                for entry in range(head.front_start[k] if given else np.uint32(first + 1), start[k + 1]):
+                    work[position[entry]] += multiplier * entries[entry]
+            if head.row_start[j] < head.row_start[j + 1]:
+                for entry in range(start[j], start[j + 1]):
+                    entries[entry] -= work[position[entry]]
+                    work[position[entry]] = 0.0
+            if not given:
+                safe = dense.safe_pivot(sign * pivot, size)
+                pivots[j] = sign / safe
+                replaced += safe != sign * pivot
+    return replaced
+
+
+@kernel
+def _subtract_columns(
+    F: Floats, ld: int, head: Head, lo: int, hi: int, pivots: Floats, entries: Floats
+) -> None:
+    position, size = head.position, len(pivots)
+    for j in range(lo, hi):
+        stop = head.start[j + 1]
+        for left in range(head.front_start[j], stop):
+            multiplier = entries[left] * pivots[j]
+            offset = (position[left] - size) * ld - size
+            for right in range(left, stop):
+                F[np.uint64(offset + position[right])] -= multiplier * entries[right]
+
+
+@kernel
+def _subtract_panel(
+    F: Floats, ld: int, head: Head, lo: int, hi: int, pivots: Floats, entries: Floats, work: Floats
+) -> None:
+    position = head.position[head.front_start[lo] : head.start[lo + 1]]
+    count, size = len(position), len(pivots)
+    gram, panel = work[: count * count], work[count * count :]
+    for i in range(len(gram)):
+        gram[i] = 0.0
+    for first in range(lo, hi, PANEL_WIDTH):
+        width = min(PANEL_WIDTH, hi - first)
+        for j in range(width):
+            root = math.sqrt(abs(pivots[first + j]))
+            source, target = entries[head.front_start[first + j] :], panel[j * count :]
+            for i in range(count):
+                target[i] = root * source[i]
+        add_gram(count, width, head.sign[lo], panel, count, gram, count)
+    for j in range(count):
+        offset = (position[j] - size) * ld - size
+        for i in range(j, count):
+            F[np.uint64(offset + position[i])] -= gram[j * count + i]
+
+
+@kernel
+def _subtract_schur(F: Floats, ld: int, state: Ints, H: Floats) -> None:
+    at = 0
+    for j in range(len(state)):
+        column, source, below = F[state[j] * ld :], H[at:], state[j:]
+        for i in range(len(below)):
+            column[below[i]] -= source[i]
+        at += len(below)
+
+
+@kernel
+def _add_share(H: Floats, states: int, branch_probability: float, F: Floats, front: Front) -> None:
+    """The border's corner of the front now holds -T' S^-1 T."""
+    for j in range(len(front.border)):
+        state, below = np.int64(front.border[j]), front.border[j:]
+        column = H[state * states - state * (state + 1) // 2 :]
+        source = F[(front.own + j) * (front.size + 1) :]
+        for i in range(len(below)):
+            column[below[i]] -= branch_probability * source[i]
+
+
+@kernel
+def _factor_fronts(
+    head: Head,
+    front: Front,
+    assembly: Assembly,
+    terms: Terms,
+    schur: SchurComplements,
+    diagonal: Floats,
+    out: Factors,
+    F: Floats,
+    work: Floats,
+) -> int:
+    ld, zero, replaced = front.size, signed(0), 0
+    for node in range(len(diagonal)):
+        pivots, entries = out.pivots[node], out.entries[node]
+        own_diagonal = diagonal[node, len(pivots) :]
+        _assemble(F, assembly, terms, node)
+        for j in range(front.own):
+            F[j * ld + j] = own_diagonal[j]
+        _subtract_schur(F, ld, front.state, schur.own[node])
+        for run in range(len(head.run_is_panel)):
+            lo, hi = signed(head.run_start[run]), signed(head.run_start[run + 1])
+            if head.run_is_panel[run]:
+                _subtract_panel(F, ld, head, lo, hi, pivots, entries, work)
+            else:
+                _subtract_columns(F, ld, head, lo, hi, pivots, entries)
+        replaced += dense.eliminate(F, ld, zero, front.negative, front.reach, -1.0, own_diagonal)
+        replaced += dense.eliminate(F, ld, front.negative, front.own, ld, 1.0, own_diagonal)
+        dense.pack(F, ld, front.own, out.packed[node])
+        H = schur.parents[schur.parent[node]]
+        _add_share(H, schur.parent_states, schur.branch_probability[node], F, front)
+    return replaced

@@ -1,0 +1,111 @@
+"""Solve the factored blocks of a run of nodes, each on its own:
+
+    -(D + H) dx + W' dy = r,    W dx + delta dy = rp
+
+The right-hand side is first reduced to the rows and the augmented columns, which is all that need be stored.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ooc_solver.arrays import Allocate, Floats
+from ooc_solver.jit import inlined, kernel, signed
+from ooc_solver.linalg.analysis import Block, Head, Unknowns
+from ooc_solver.linalg.dense import solve_packed
+from ooc_solver.linalg.factor import Factors
+from ooc_solver.linalg.loops import inner, subtract_scaled
+
+
+class Reduced(NamedTuple):
+    """A right-hand side or a solution on the unknowns that the factor has."""
+
+    rows: Floats
+    augmented: Floats
+
+
+def solve(
+    block: Block,
+    factors: Factors,
+    rhs: Reduced,
+    out: Reduced,
+    allocate: Allocate,
+    is_for_parent: bool = False,
+) -> None:
+    """`out` may be `rhs`. A solve for the parent is right only on the rows that T touches."""
+    front = block.front
+    work = allocate((len(block.head.sign) + 2 * front.own,))
+    is_whole = not (is_for_parent and front.holds_T)
+    _solve(block.unknowns, block.head, front.own, front.negative, is_whole, factors, rhs, out, work)
+
+
+@inlined
+def _forward(head: Head, pivots: Floats, entries: Floats, b: Floats, work: Floats) -> None:
+    position = head.position
+    for run in range(len(head.run_is_panel)):
+        lo, hi = head.run_start[run], head.run_start[run + 1]
+        first, count = head.front_start[lo], signed(0)
+        if head.run_is_panel[run]:
+            count = signed(head.border_start[lo]) - signed(first)
+        stop = head.front_start if count else head.border_start
+        for i in range(count):
+            work[i] = 0.0
+        for j in range(lo, hi):
+            value = b[j] * pivots[j]
+            for entry in range(head.start[j], stop[j]):
+                b[position[entry]] -= value * entries[entry]
+            if count:
+                subtract_scaled(work, signed(0), value, entries, signed(stop[j]), count)
+        for i in range(count):
+            b[position[first + i]] += work[i]
+
+
+@inlined
+def _backward(head: Head, pivots: Floats, entries: Floats, b: Floats, work: Floats) -> None:
+    position = head.position
+    for run in range(len(head.run_is_panel) - 1, -1, -1):
+        lo, hi = signed(head.run_start[run]), head.run_start[run + 1]
+        first, count = head.front_start[lo], signed(0)
+        if head.run_is_panel[run]:
+            count = signed(head.border_start[lo]) - signed(first)
+        stop = head.front_start if count else head.border_start
+        for i in range(count):
+            work[i] = b[position[first + i]]
+        for back in range(hi - lo):
+            j = np.uint32(hi - 1 - back)
+            value = b[j]
+            for entry in range(head.start[j], stop[j]):
+                value -= entries[entry] * b[position[entry]]
+            if count:
+                value -= inner(work, signed(0), entries, signed(stop[j]), count)
+            b[j] = value * pivots[j]
+
+
+@kernel
+def _solve(
+    unknowns: Unknowns,
+    head: Head,
+    own: int,
+    negative: int,
+    is_whole: bool,
+    factors: Factors,
+    rhs: Reduced,
+    out: Reduced,
+    work: Floats,
+) -> None:
+    size = len(head.sign)
+    b, spare = work[: size + own], work[size + own :]
+    row_position, augmented_position = unknowns.row_position, unknowns.augmented_position
+    for node in range(len(rhs.rows)):
+        for i in range(len(row_position)):
+            b[row_position[i]] = rhs.rows[node, i]
+        for k in range(len(augmented_position)):
+            b[augmented_position[k]] = rhs.augmented[node, k]
+        _forward(head, factors.pivots[node], factors.entries[node], b, spare)
+        solve_packed(factors.packed[node], own, negative, b[size:])
+        if is_whole:
+            _backward(head, factors.pivots[node], factors.entries[node], b, spare)
+        for i in range(len(row_position)):
+            out.rows[node, i] = b[row_position[i]]
+        for k in range(len(augmented_position)):
+            out.augmented[node, k] = b[augmented_position[k]]

@@ -1,0 +1,133 @@
+"""A plan for a problem, as users see it."""
+
+from typing import Any
+
+import numpy as np
+
+from ooc_solver.arrays import Bools
+from ooc_solver.linalg import cholmod
+from ooc_solver.model.classes import NodeClass
+from ooc_solver.model.info import sizes
+from ooc_solver.model.problem import Problem
+from ooc_solver.model.validation import Survey, survey
+from ooc_solver.options import Options
+from ooc_solver.runtime.plan import COMPILER
+from ooc_solver.sizes import format_bytes
+from ooc_solver.solver.setup import Planned, set_up
+from ooc_solver.solver.warmup import CORRECTORS, will_not_compile
+from ooc_solver.transforms.presolve import presolve
+from ooc_solver.transforms.two_stage import TwoStage
+
+MOST_SURVEYED = 10**7  # nodes; a larger tree is first planned from its classes alone
+
+
+def refuse_unsuited(problem: Problem, options: Options) -> None:
+    if options.method != "ipm":
+        from ooc_solver.solver.nested import setup
+
+        setup.refuse_unsuited(problem, options)
+
+
+def set_up_method(problem: Problem, equalities: list[Bools], options: Options) -> Planned:
+    if options.method == "ipm":
+        return set_up(problem, equalities, options)
+    from ooc_solver.solver.nested import setup
+
+    return setup.set_up(problem, options)
+
+
+def outline_setup(problem: Problem, options: Options) -> Planned:
+    """Reads no node. A row whose two limits both vary is taken for an equality if their base values agree."""
+    return set_up(problem, [_likely_equalities(node_class) for node_class in problem.classes], options)
+
+
+def _likely_equalities(node_class: NodeClass) -> Bools:
+    lower, upper = node_class.fields["row_lower"], node_class.fields["row_upper"]
+    equality = lower.base == upper.base
+    equality[np.setxor1d(lower.varying, upper.varying)] = False
+    return equality
+
+
+def prepare(problem: Problem, options: Options, fixes_states: bool = True) -> tuple[Survey, Problem, Survey]:
+    """The model's survey, then the problem to solve and its own."""
+    found = survey(problem)
+    reduced = presolve(problem, found, fixes_states) if options.presolve else (problem, found.without_spans())
+    return found.without_spans(), *reduced
+
+
+def plan(problem: Problem, options: Options) -> dict[str, Any]:
+    refuse_unsuited(problem, options)
+    if problem.first_nodes[-1] > MOST_SURVEYED and options.method == "ipm":
+        setup = outline_setup(problem, options)
+    else:
+        _, reduced, found = prepare(problem, options)
+        setup = set_up_method(reduced, found.equalities, options)
+    return summarise(setup, options)
+
+
+def summarise(setup: Planned, options: Options) -> dict[str, Any]:
+    plan, model = setup.plan, setup.problem.model
+    tree = setup.problem.inner if isinstance(setup.problem, TwoStage) else setup.problem
+    # The layout always leaves room for the compiler, so that it and the result do not depend on a cache.
+    components = dict(plan.components)
+    if not options.processes and setup.linking_name and will_not_compile(setup.linking_name):
+        components["runtime"] -= COMPILER
+        components.pop("pcg_kernels", None)
+        if will_not_compile(CORRECTORS):
+            components.pop("corrector_kernels", None)
+    unused = plan.components["runtime"] - components["runtime"]
+    return sizes(model.written) | {
+        "with_risk": None if model.written is model else _sizes(model),
+        "presolved": None if model is tree else _sizes(tree),
+        "memory_bytes": options.memory,
+        "projected_memory_bytes": max(sum(components.values()), plan.setup_bytes - unused),
+        "minimum_memory_bytes": plan.minimum_bytes,
+        "scratch_bytes": plan.scratch_bytes,
+        "method": options.method,
+        "linking": setup.linking_name,
+        "linking_reason": setup.reason,
+        "threads": plan.workers,
+        "workers": options.processes,
+        "chunk_bytes": plan.chunk_bytes,
+        "components": components,
+        "cholmod": cholmod.available(),
+    }
+
+
+def _sizes(problem: Problem) -> dict[str, int]:
+    counts = sizes(problem)
+    kept = {key: counts[key] for key in ("variables", "constraints", "nonzeros")}
+    return kept | {"states": max(map(len, problem.states))}
+
+
+def describe(summary: dict[str, Any]) -> str:
+    """The lines that head a log."""
+    size = {key: format_bytes(value) for key, value in summary.items() if key.endswith("_bytes")}
+    parts = ", ".join(
+        f"{name.replace('_', ' ')} {format_bytes(value)}" for name, value in summary["components"].items()
+    )
+    storage = (
+        f"streams through {size['scratch_bytes']} of scratch" if summary["scratch_bytes"] else "all in RAM"
+    )
+    lines = [
+        "Tree     {nodes:,} nodes, {scenarios:,} scenarios, {stages:,} stages".format(**summary),
+        "Model    {variables:,} variables, {constraints:,} constraints, {nonzeros:,} nonzeros".format(
+            **summary
+        ),
+        "Memory   {projected_memory_bytes} projected of a budget of {memory_bytes}; "
+        "the least budget, with room to compile, is {minimum_memory_bytes}".format(**size),
+        f"         {parts}",
+        f"Storage  {storage}; chunks of {size['chunk_bytes']} on {summary['threads']} thread(s)"
+        + f" in each of {summary['workers']} worker(s)" * bool(summary["workers"]),
+        (f"Linking  {summary['linking']}" if summary["linking"] else f"Method   {summary['method']}")
+        + f": {summary['linking_reason']}",
+    ]
+    for label, key in (("Presolve", "presolved"), ("Risk", "with_risk")):
+        if summary[key]:
+            left = "{variables:,} variables, {constraints:,} constraints, at most {states:,} states in a node"
+            lines.insert(2, f"{label:<8} {left.format(**summary[key])}")
+    if summary["linking"] and not summary["cholmod"]:
+        lines.append(
+            "Blocks   scikit-sparse is not installed: using SciPy's ordering and the built-in factorisation"
+        )
+    return "\n".join(lines)

@@ -1,0 +1,87 @@
+"""Compile all kernels before a solve allocates anything, so that the two peaks of memory do not add up."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ooc_solver.ipm.barrier import StepLengths, Target
+from ooc_solver.ipm.correctors import Trial
+from ooc_solver.jit import cache_folder
+from ooc_solver.kkt.pcg.coupled import FEW_LONG_ROWS
+from ooc_solver.model.nodes import Node, from_nodes
+from ooc_solver.model.problem import Problem
+from ooc_solver.model.validation import survey
+from ooc_solver.options import Options
+from ooc_solver.runtime import machine
+from ooc_solver.runtime.log import Log
+from ooc_solver.sizes import GIB
+from ooc_solver.solver.choice import FEW_LINKS
+from ooc_solver.solver.run import Run
+from ooc_solver.solver.setup import set_up
+from ooc_solver.transforms.scaling import choose_scaling
+from ooc_storage import Traffic
+
+CORRECTORS = "correctors"  # a set of kernels of its own, beside one for each linking solver
+_compiled: set[str] = set()
+
+
+def _marker(kernels: str) -> Path:
+    return cache_folder() / f"{kernels}-compiled"
+
+
+def is_cached(kernels: str) -> bool:
+    return _marker(kernels).exists()
+
+
+def will_not_compile(kernels: str) -> bool:
+    """Nor has this process compiled, which would still show in its memory."""
+    return not _compiled and is_cached(kernels)
+
+
+def compile_kernels(kernels: str, log: Log, poll: Callable[[], None] = lambda: None) -> None:
+    """`kernels` is the name of a linking solver, or CORRECTORS."""
+    if kernels in _compiled or is_cached(kernels):
+        return
+    if not (kernels == CORRECTORS and _compiled):  # they follow their linking solver's
+        log.note("Compiling the kernels. They are cached, so only the first run waits for this.")
+    take_steps(kernels, poll)
+    _compiled.add(kernels)
+    with suppress(OSError):
+        _marker(kernels).touch()
+
+
+def take_steps(kernels: str, poll: Callable[[], None] = lambda: None) -> None:
+    """A step on each kind of tree that has kernels of its own. PCG's differ with links and long rows."""
+    wide = [(FEW_LINKS + 1, 1), (FEW_LINKS + 1, FEW_LONG_ROWS // 2 + 1)] if kernels == "pcg" else []
+    for states, rows in [(1, 1), *wide]:
+        _take_a_step(_tree(states, rows), kernels, poll)
+        machine.trim_heap()
+
+
+def _tree(states: int, rows: int) -> Problem:
+    ones, own, T = np.ones(rows), np.eye(rows), np.zeros((rows, states))
+    T[0], T[:, :2] = 1, 1
+    root = Node("root", cost=T[0], W=T[:1], row_upper=[9.0])
+    leaves = [
+        Node(f"leaf {b}", "root", 0.5, cost=b * ones, W=b * own, T=T, Q=own, row_lower=b * ones)
+        for b in (2, 3)
+    ]
+    return from_nodes([root, *leaves])
+
+
+def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None]) -> None:
+    found, with_correctors = survey(problem), kernels == CORRECTORS
+    options = Options(4 * GIB, threads=1, linking="tree" if with_correctors else kernels)
+    setup, silent = set_up(problem, found.equalities, options), Log().progress
+    with Run(setup, choose_scaling(problem, found), None, Traffic(), silent, poll) as run:
+        run.load_data()
+        newton = run.newton
+        point = newton.start()
+        newton.predict()
+        direction = newton.correct(Target(point.mu, 1.0))
+        newton.system.gmres.correct(setup.vectors.refinement.corrections[0], (1.0, 1.0), wanted=1.0)
+        if with_correctors:  # which so small a tree has room for
+            newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
+        run.check(newton.step(direction, StepLengths(0.0, 0.0)), silent)
