@@ -18,8 +18,8 @@ import psutil
 from distributed import Client, LocalCluster
 
 import ooc_solver as ooc
+from ooc_solver.runtime.executor import Executor
 from ooc_solver.sizes import GIB, MIB, format_bytes
-from ooc_solver.solver.run import Run
 from processes import run
 
 BUDGET = 512 * MIB
@@ -71,15 +71,15 @@ def speed(folder: Path) -> bool:
 def memory(folder: Path) -> bool:
     """In one solve, over PASSES passes. The scheduler shares the driver's process."""
     samples: list[list[int]] = []
-    sweep = Run._sweep
+    sweep = Executor.run
     with cluster() as client:
         ids = [*client.run(lambda: __import__("os").getpid()).values(), None]
 
-        def sampled(self: Run, work: Any) -> Any:
+        def sampled(self: Executor, work: Any) -> Any:
             samples.append([psutil.Process(number).memory_info().rss for number in ids])
             return sweep(self, work)
 
-        Run._sweep = sampled
+        Executor.run = sampled
         ooc.solve(
             ooc.generate_inventory(4, 4, 2000),
             scheduler=client,
@@ -89,7 +89,7 @@ def memory(folder: Path) -> bool:
             scratch=folder / "scratch",
             callback=lambda _: len(samples) > SETTLING + PASSES,
         )
-        Run._sweep = sweep
+        Executor.run = sweep
     marks = (20, SETTLING - PASSES, SETTLING, SETTLING + PASSES)
     for place, name in enumerate(("a worker", "the other", "scheduler and driver")):
         print(f"== {name}:", ", ".join(f"{samples[n][place] / MIB:.1f} MiB at pass {n}" for n in marks))

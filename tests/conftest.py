@@ -13,8 +13,8 @@ from paths import REPOSITORY
 
 def pytest_xdist_setupnodes():
     """Compile once, before the workers start."""
+    from ooc_solver.ipm.warmup import compile_kernels
     from ooc_solver.runtime.log import Log
-    from ooc_solver.solver.warmup import compile_kernels
 
     for kernels in ("tree", "correctors", "pcg"):
         compile_kernels(kernels, Log())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.decomposition.layout import Layout
+from ooc_solver.decomposition.layout import CutLayout
 from ooc_solver.model.extents import as_limits
 from ooc_solver.model.problem import Segment, Vectors
 from ooc_solver.model.solution import dual_units
@@ -23,8 +23,8 @@ class _Patterns(NamedTuple):
     seen: Ints
 
 
-class Data:
-    def __init__(self, layout: Layout, scaling: Scaling) -> None:
+class ScaledData:
+    def __init__(self, layout: CutLayout, scaling: Scaling) -> None:
         self.layout, self.problem, self.scaling = layout, layout.problem, scaling
         self.objective_scale = -scaling.objective if self.problem.maximize else scaling.objective
         self.patterns = []
@@ -34,8 +34,8 @@ class Data:
             seen = np.unique(node_class.T.columns, return_inverse=True)[1]
             self.patterns.append(_Patterns(order, starts, W.columns[order], seen))
 
-    def of(self, nodes: Nodes) -> "Siblings":
-        return nodes.cached("siblings", lambda: Siblings(self, nodes))
+    def of(self, nodes: Nodes) -> "SegmentData":
+        return nodes.cached("data", lambda: SegmentData(self, nodes))
 
     def scaled(self, segment: Segment, name: str) -> Vectors:
         table, variant = self.problem.vectors(segment, name)
@@ -54,12 +54,15 @@ class Data:
         return Vectors(table, variant)
 
 
-class Siblings:
+class SegmentData:
     """The nodes of a segment during one task. `node` counts within it."""
 
-    def __init__(self, data: Data, nodes: Nodes) -> None:
+    def __init__(self, data: ScaledData, nodes: Nodes) -> None:
         self._data, self._segment, self._fields = data, nodes.segment, dict[str, Vectors]()
-        self.room, self.patterns = data.layout.rooms[nodes.class_index], data.patterns[nodes.class_index]
+        self.storage, self.patterns = (
+            data.layout.storages[nodes.class_index],
+            data.patterns[nodes.class_index],
+        )
         self._T = data.problem.classes[nodes.class_index].T
         probability = data.problem.probabilities(nodes.segment)
         path_probability, has_cost = (
@@ -77,7 +80,7 @@ class Siblings:
     @cached_property
     def group(self) -> Ints:
         """Among the parent's groups."""
-        problem, segment, share = self._data.problem, self._segment, self.room.share
+        problem, segment, share = self._data.problem, self._segment, self.storage.share
         parents = problem.parents(segment)
         rank = np.arange(segment.size) - parents.searchsorted(parents)
         rank[parents == parents[0]] += segment.start - problem.first_child(
@@ -94,18 +97,18 @@ class Siblings:
     def cost(self, node: int) -> Floats:
         return self.has_cost[node] * self.field("cost", node)
 
-    def inflow(self, node: int, seen: Floats) -> Floats:
+    def parent_terms(self, node: int, seen: Floats) -> Floats:
         """T x of the parent."""
-        return _sums(self._T.rows, self.field("T", node) * seen[self.patterns.seen], self.room.rows)
+        return _sums(self._T.rows, self.field("T", node) * seen[self.patterns.seen], self.storage.rows)
 
     def slope(self, node: int, duals: Floats) -> Floats:
         """-T' y, on the states that the node sees."""
-        return _sums(self.patterns.seen, -self.field("T", node) * duals[self._T.rows], len(self.room.sees))
+        return _sums(self.patterns.seen, -self.field("T", node) * duals[self._T.rows], len(self.storage.sees))
 
-    def charges(self, node: int, duals: Floats) -> Floats:
+    def transposed_product(self, node: int, duals: Floats) -> Floats:
         """W' y"""
         terms = self.field("W", node) * np.repeat(duals, np.diff(self.patterns.starts))
-        return _sums(self.patterns.columns, terms, self.room.columns)
+        return _sums(self.patterns.columns, terms, self.storage.columns)
 
 
 def _sums(places: Ints, terms: Floats, count: int) -> Floats:

@@ -1,5 +1,6 @@
-"""The room that each class of nodes has for its cuts, and the vectors that hold them."""
+"""The cut storage of each class of nodes, and the vectors that hold it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,38 +10,41 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import WINDOW
+from ooc_solver.runtime.declaration import Declaration
 from ooc_solver.runtime.plan import Needs
+from ooc_solver.runtime.visit import Pass
 from ooc_solver.runtime.workspace import Vector
 from ooc_solver.sizes import MIB
 
-OPTIMALITY, FEASIBILITY = 0, 1  # the kinds of cut: points and rays of the children's duals
+OPTIMALITY, FEASIBILITY = 0, 1  # the types of cut: points and rays of the children's duals
 ROUNDS = 12  # of cuts from every group that a node has room for, beside those that its states need
-PLANNED_PASSES = 64  # whose prices the plan counts; later ones go to the disk
+PLANNED_PASSES = 64  # whose duals the plan counts; later ones go to the disk
+NODE_WORK = 300_000  # estimated nanoseconds for the smallest node in an iteration
 HIGHS_BYTES, ENTRY_BYTES, LINE_BYTES = 8 * MIB, 200, 1500  # for a solver, an entry, and a row or column
 
 
-class Memory(NamedTuple):
+class NodeState(NamedTuple):
     """What nodes keep between passes, with a row for each. A slot holds the cut
 
     recourse of its group (or 0, for feasibility) >= intercept + slope' (the states that the group sees)
     """
 
     outcome: Floats
-    bound: Floats  # the intercept of the cut that the node's prices give its parent
+    bound: Floats  # the intercept of the cut that the node's duals give its parent
     seen: Floats  # the parent's states at the last solve
     x: Floats
     recourse: Floats  # for each group of children
     members: Floats  # how many children each group has
     duals: Floats
     weights: Floats  # the duals of the slots
-    owner: Floats  # 0 for an empty slot, else 1 + 2 group + kind
+    owner: Floats  # 0 for an empty slot, else 1 + 2 group + the type of cut
     idle: Floats  # the passes for which the cut has been slack
     intercept: Floats
     slope: Floats
 
 
-class Prices(NamedTuple):
-    """What one pass leaves for the recovery of duals. Like `Memory`, it is part of the checkpoint format."""
+class PassDuals(NamedTuple):
+    """What one pass leaves for the recovery of duals. Checkpoints store this, and `NodeState`."""
 
     outcome: Floats
     duals: Floats
@@ -49,7 +53,9 @@ class Prices(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Room:
+class CutStorage:
+    """The sizes of one class's nodes, and of the cuts that each of them holds."""
+
     depth: int
     columns: int
     rows: int
@@ -69,15 +75,15 @@ class Room:
 
     @property
     def message(self) -> int:
-        """For each group and kind: a slope, an intercept and the count of children that gave them."""
+        """For each group and type of cut: a slope, an intercept and the count of children that gave them."""
         return 2 * self.groups * (self.width + 2)
 
 
-class Layout:
+class CutLayout:
     """A node's children of one class are dealt into at most `most_groups` groups, a cut for each."""
 
     def __init__(self, problem: Problem, most_groups: int) -> None:
-        self.problem, self.rooms = problem, list[Room]()
+        self.problem, self.storages = problem, list[CutStorage]()
         classes = problem.classes
         seen = [np.unique(node_class.T.columns) for node_class in classes]
         shares = {0: slice(0, 0)}
@@ -92,56 +98,76 @@ class Layout:
                 supports[shares[child], : len(seen[child])] = seen[child]
             # At a vertex at most states + groups cuts bind, and as many again may carry a ray.
             slots = (ROUNDS * groups + 3 * len(states) + 16) * (groups > 0)
-            depth = self.rooms[node_class.parent].depth + 1 if class_index else 0
+            depth = self.storages[node_class.parent].depth + 1 if class_index else 0
             sees = problem.states[node_class.parent].searchsorted(seen[class_index])
             sizes = len(node_class.columns), len(node_class.rows)
-            self.rooms.append(Room(depth, *sizes, sees, shares[class_index], states, supports, slots))
-        self.depth = max(room.depth for room, c in zip(self.rooms, classes, strict=True) if c.count)
-        self.memory = Vector("memory", [_memory(room) for room in self.rooms])
+            self.storages.append(
+                CutStorage(depth, *sizes, sees, shares[class_index], states, supports, slots)
+            )
+        self.depth = max(storage.depth for storage, c in zip(self.storages, classes, strict=True) if c.count)
+        self.memory = Vector("memory", [_memory(storage) for storage in self.storages])
         self.bases = Vector(
-            "bases", [(r.columns + r.groups + 1 + r.rows + r.slots,) for r in self.rooms], np.int8
+            "bases", [(r.columns + r.groups + 1 + r.rows + r.slots,) for r in self.storages], np.int8
         )
         # The passes write the first two in turn. The third is a copy of one that has met the tolerance.
-        self.points = [Vector(f"point-{n}", [(room.columns,) for room in self.rooms]) for n in range(3)]
-        self.duals = Vector("duals", [(room.rows, room.columns, room.slots) for room in self.rooms])
+        self.points = Vector.several("point", 3, [(storage.columns,) for storage in self.storages])
+        self.duals = Vector(
+            "duals", [(storage.rows, storage.columns, storage.slots) for storage in self.storages]
+        )
 
     @cached_property
-    def _price_widths(self) -> list[tuple[int, ...]]:
-        return [(1, room.rows, room.slots, room.slots) for room in self.rooms]
+    def _dual_widths(self) -> list[tuple[int, ...]]:
+        return [(1, storage.rows, storage.slots, storage.slots) for storage in self.storages]
 
-    def prices(self, number: int) -> Vector:
-        return Vector(f"prices/{number}", self._price_widths)
+    def pass_duals(self, number: int) -> Vector:
+        return Vector(f"prices/{number}", self._dual_widths, family="prices")
 
-    def needs(self) -> Needs:
-        rooms, classes, prices = self.rooms, self.problem.classes, self.prices(0)
+    def needs(self, passes: Sequence[type[Pass]]) -> Needs:
+        """The passes use much the same, so one declaration serves them all."""
+        storages, classes, pass_duals = self.storages, self.problem.classes, self.pass_duals(0)
         vectors = [self.bases, *self.points, self.memory, self.duals]
-        planned = Vector("prices", [(PLANNED_PASSES * length,) for length in prices.node_lengths])
-        buffers = [
-            sum(vector.node_bytes(class_index) for vector in (*vectors, prices))
-            + 32 * sum(len(field.base) for field in node_class.fields.values() if field.varies)
-            + 64 * len(rooms[class_index].sees)
-            for class_index, node_class in enumerate(classes)
+        planned = Vector("prices", [(PLANNED_PASSES * length,) for length in pass_duals.node_lengths])
+        varying = np.array([sum(len(f.base) for f in c.fields.values() if f.varies) for c in classes])
+        seen = np.array([len(storage.sees) for storage in storages])
+        states = np.array([len(storage.states) for storage in storages])
+        cuts = np.array([storage.message for storage in storages])
+        common = Declaration(
+            writes=[*vectors, pass_duals],
+            # A pass that sends one of the last three sends neither x nor cuts, so they need no room.
+            sends={
+                "path": 2,
+                "x": states,
+                "feasible": 1,
+                "cuts": cuts,
+                "members": 0,
+                "weights": 0,
+                "slopes": 0,
+            },
+            temporaries=32 * varying + 64 * seen,
+        )
+        entries = [
+            len(c.W) + storage.slots * (storage.width + 1)
+            for c, storage in zip(classes, storages, strict=True)
         ]
-        entries = [len(c.W) + room.slots * (room.width + 1) for c, room in zip(classes, rooms, strict=True)]
-        lines = [room.columns + room.groups + room.rows + room.slots for room in rooms]
+        lines = [storage.columns + storage.groups + storage.rows + storage.slots for storage in storages]
         programs = [ENTRY_BYTES * e + LINE_BYTES * n for e, n in zip(entries, lines, strict=True)]
         return Needs(
             vectors,
-            buffers,
-            [8 * (room.message + len(room.states) + 3) for room in rooms],
-            [3e5 + size for size in programs],
             [planned],
+            dict.fromkeys(passes, Declaration()),
+            common,
+            work=NODE_WORK + np.array(programs),
             resident_bytes=sum(
-                40 * (len(c.W) + len(c.T) + n) + room.supports.nbytes
-                for c, room, n in zip(classes, rooms, lines, strict=True)
+                40 * (len(c.W) + len(c.T) + n) + storage.supports.nbytes
+                for c, storage, n in zip(classes, storages, lines, strict=True)
             ),
             workspace_bytes=HIGHS_BYTES + max(programs),
         )
 
 
-def _memory(room: Room) -> tuple[int, ...]:
-    own = (1, 1, len(room.sees), room.columns, room.groups, room.groups, room.rows)
-    return (*own, *[room.slots] * 4, room.slots * room.width)
+def _memory(storage: CutStorage) -> tuple[int, ...]:
+    own = (1, 1, len(storage.sees), storage.columns, storage.groups, storage.groups, storage.rows)
+    return (*own, *[storage.slots] * 4, storage.slots * storage.width)
 
 
 def _widest(problem: Problem, class_index: int) -> int:

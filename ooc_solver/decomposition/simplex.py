@@ -30,7 +30,7 @@ _OPTIONS: dict[str, str | float] = {
 }
 
 
-class Program(NamedTuple):
+class LinearProgram(NamedTuple):
     """Minimise cost' x. The limits are those of x and then of A x; A is compressed, as a rule by rows."""
 
     cost: Floats
@@ -47,15 +47,15 @@ class Program(NamedTuple):
 
 class Vertex(NamedTuple):
     x: Floats
-    prices: Floats  # the reduced costs, then the duals
+    duals: Floats  # the reduced costs, then the duals
     basis: Basis
 
 
-class _Found(NamedTuple):
+class _SimplexResult(NamedTuple):
     """What HiGHS gives, for the columns and then the rows."""
 
     level: Floats
-    prices: Floats
+    duals: Floats
     basis: Basis
 
 
@@ -64,19 +64,19 @@ class Simplex(threading.local):
 
     _highs: Any = None
 
-    def solve(self, program: Program, basis: Basis | None = None) -> Vertex | None:
+    def solve(self, program: LinearProgram, basis: Basis | None = None) -> Vertex | None:
         if (found := self._settled(program, _BY_ROWS, basis)) is None:
             return None
-        return Vertex(found.level[: len(program.cost)], found.prices, found.basis)
+        return Vertex(found.level[: len(program.cost)], found.duals, found.basis)
 
-    def _settled(self, program: Program, form: int, basis: Basis | None) -> _Found | None:
+    def _settled(self, program: LinearProgram, form: int, basis: Basis | None) -> _SimplexResult | None:
         """HiGHS's updated values can drift by 1e-6. A new start from its last basis computes them afresh."""
         found = self._run(program, form, basis)
         if found is not None and _has_drifted(program, form, found):
             return self._run(program, form, found.basis) or found
         return found
 
-    def _run(self, program: Program, form: int, basis: Basis | None) -> _Found | None:
+    def _run(self, program: LinearProgram, form: int, basis: Basis | None) -> _SimplexResult | None:
         highs = self._highs = self._highs or _new_highs()
         cost, lower, upper, starts, index, values = program
         count, rows = len(cost), len(lower) - len(cost)
@@ -96,23 +96,23 @@ class Simplex(threading.local):
         basic = highs.getBasicVariables()[1] if highs.getNumNz() else -1 - np.arange(rows)
         solution = highs.getSolution()
         level = np.fromiter(solution.col_value + solution.row_value, float, len(lower))
-        prices = np.fromiter(solution.col_dual + solution.row_dual, float, len(lower))
+        duals = np.fromiter(solution.col_dual + solution.row_dual, float, len(lower))
         codes = np.where(upper - level < level - lower, UPPER, np.where(lower > -np.inf, LOWER, FREE))
         codes[np.where(basic < 0, count - 1 - basic, basic)] = BASIC
-        return _Found(level, prices, codes.astype(np.int8))
+        return _SimplexResult(level, duals, codes.astype(np.int8))
 
 
-def _has_drifted(program: Program, form: int, found: _Found) -> bool:
+def _has_drifted(program: LinearProgram, form: int, found: _SimplexResult) -> bool:
     """Whether A x misses the rows' levels or their limits, or c - A' y the reduced costs."""
     count, lines = len(program.cost), np.repeat(np.arange(program.rows), np.diff(program.starts))
     rows, columns = (lines, program.columns) if form == _BY_ROWS else (program.columns, lines)
-    y, level = found.prices[count:], found.level
+    y, level = found.duals[count:], found.level
     activity = np.bincount(rows, program.values * level[columns], len(y))
     charges = np.bincount(columns, program.values * y[rows], count)
     misses = (
         abs(activity - level[count:]),
         np.maximum(program.lower - level, level - program.upper),
-        abs(program.cost - charges - found.prices[:count]),
+        abs(program.cost - charges - found.duals[:count]),
     )
     return any(miss.max(initial=0) > FEASIBILITY for miss in misses)
 
@@ -124,7 +124,7 @@ class DualSimplex(Simplex):
     x is recovered from the duals. A basis is given and returned as its complement in the primal.
     """
 
-    def solve(self, program: Program, basis: Basis | None = None) -> Vertex | None:
+    def solve(self, program: LinearProgram, basis: Basis | None = None) -> Vertex | None:
         cost, lower, upper = program[:3]
         count, is_equal = len(cost), lower == upper
         below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero((upper < np.inf) & ~is_equal)
@@ -139,17 +139,17 @@ class DualSimplex(Simplex):
             is_loose[places[is_basic & (places < count)]] = False
             codes = np.where(is_basic, BASIC, np.where(is_equal[places], FREE, sides))
             warm = np.concatenate([codes, [LOWER], np.where(is_loose, BASIC, LOWER)]).astype(np.int8)
-        dual = Program(-gains, np.append(least, cost), np.append(most, cost), *_lines(program, places))
+        dual = LinearProgram(-gains, np.append(least, cost), np.append(most, cost), *_lines(program, places))
         if (found := self._settled(dual, _BY_COLUMNS, warm)) is None:
             return None
         own, complement = found.basis[: len(places)] == BASIC, np.full(len(lower), BASIC, np.int8)
         complement[:count][found.basis[len(gains) :] == BASIC] = FREE
         complement[places[own]] = sides[own]
-        prices = np.bincount(places, found.level[: len(places)], len(lower)).astype(float)
-        return Vertex(np.clip(-found.prices[len(gains) :], lower[:count], upper[:count]), prices, complement)
+        duals = np.bincount(places, found.level[: len(places)], len(lower)).astype(float)
+        return Vertex(np.clip(-found.duals[len(gains) :], lower[:count], upper[:count]), duals, complement)
 
 
-def _lines(program: Program, places: Ints) -> tuple[Ints, Ints, Floats]:
+def _lines(program: LinearProgram, places: Ints) -> tuple[Ints, Ints, Floats]:
     """Some rows of [I; A] in compressed form, and an empty one."""
     count = len(program.cost)
     starts = np.append(np.arange(count), count + program.starts)

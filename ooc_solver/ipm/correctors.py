@@ -15,12 +15,13 @@ from ooc_solver.arrays import Floats
 from ooc_solver.ipm import barrier, columns, tiles
 from ooc_solver.ipm.barrier import DX, IL, IU, TL, TU, ZL, ZU, R, Tile
 from ooc_solver.ipm.columns import DirectionArrays
-from ooc_solver.ipm.state import Linearisation, column_work
+from ooc_solver.ipm.state import IterationVectors, Linearisation, column_work
 from ooc_solver.ipm.tiles import Equations
 from ooc_solver.jit import inlined, kernel, larger, signed, vector_inlined
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
-from ooc_solver.runtime.visit import Nodes
+from ooc_solver.runtime.declaration import Declaration
+from ooc_solver.runtime.visit import Nodes, Pass
 from ooc_solver.runtime.workspace import Vector
 
 LOWEST, HIGHEST = 0.1, 10.0  # products between these multiples of the target are left alone
@@ -50,13 +51,14 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class EliminateCorrector:
+class EliminateCorrector(Pass):
     system: Linearisation
     direction: Vector
     trial: Trial
 
-    def down(self, nodes: Nodes) -> None:
-        pass
+    @staticmethod
+    def declare(vectors: IterationVectors) -> Declaration:
+        return Declaration(vectors.directions[:1], temporaries=vectors.reduced_bytes)
 
     def up(self, nodes: Nodes) -> None:
         here = self.system.at(nodes)
@@ -66,7 +68,7 @@ class EliminateCorrector:
 
 
 @dataclass(frozen=True)
-class WeighCorrector:
+class WeighCorrector(Pass):
     """After its substitution, complete the corrector and take the ratio test for each weight."""
 
     system: Linearisation
@@ -74,18 +76,19 @@ class WeighCorrector:
     trial: Trial
     corrector: Vector
 
+    @staticmethod
+    def declare(vectors: IterationVectors) -> Declaration:
+        return Declaration(vectors.directions[:1], vectors.directions[2:])
+
     def down(self, nodes: Nodes) -> None:
         direction, corrector = nodes.read(self.direction), nodes.write(self.corrector)
         found, equations = np.zeros((len(WEIGHTS), 2)), self.system.at(nodes).equations
         _weigh(found, DirectionArrays(*corrector), equations, DirectionArrays(*direction), self.trial)
         nodes.totals.raise_array("inverse_steps", found)
 
-    def up(self, nodes: Nodes) -> None:
-        pass
-
 
 @dataclass(frozen=True)
-class AddCorrector:
+class AddCorrector(Pass):
     """out = direction + weight corrector"""
 
     out: Vector
@@ -101,9 +104,6 @@ class AddCorrector:
         )
         for out, direction, corrector in zip(*arrays, strict=True):
             np.add(np.multiply(corrector, self.weight, out=out), direction, out=out)
-
-    def up(self, nodes: Nodes) -> None:
-        pass
 
 
 @inlined

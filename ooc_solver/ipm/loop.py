@@ -7,7 +7,7 @@ from ooc_solver.ipm import step_length
 from ooc_solver.ipm.barrier import StepLengths, Target
 from ooc_solver.ipm.correctors import Trial
 from ooc_solver.ipm.direction import Direction
-from ooc_solver.ipm.newton import Affine, Newton
+from ooc_solver.ipm.newton import AffineMeasures, Newton
 from ooc_solver.ipm.point import Point
 from ooc_solver.kkt.system import Statistics
 
@@ -50,7 +50,7 @@ def _search_direction(newton: Newton, point: Point) -> tuple[Direction, int]:
     return newton.refine(direction), correctors
 
 
-def _target(affine: Affine, point: Point, is_quadratic: bool) -> Target:
+def _target(affine: AffineMeasures, point: Point, is_quadratic: bool) -> Target:
     """sigma = (mu after the affine step / mu)^3."""
     primal, dual = step_length.ratio_test(affine.longest_steps, is_quadratic)
     left = 1 + affine.complementarity_change(primal, dual) / max(point.totals["complementarity"], 1e-300)

@@ -10,18 +10,36 @@ from ooc_solver.ipm.correctors import Trial
 from ooc_solver.ipm.direction import Direction, longest_steps
 from ooc_solver.ipm.passes import AFFINE_SLOT, CENTRING_SLOT, SECOND_ORDER_SLOT
 from ooc_solver.ipm.point import Point
-from ooc_solver.ipm.state import Linearisation, Vectors
+from ooc_solver.ipm.state import IterationVectors, Linearisation
 from ooc_solver.kkt.backend import Backend, RunPass, Weights
-from ooc_solver.kkt.expectations import ExpectationRows
+from ooc_solver.kkt.expectations import Border
 from ooc_solver.kkt.regularisation import Regularisation
 from ooc_solver.kkt.system import NewtonSystem
 from ooc_solver.runtime.data import Data
+from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.visit import Fused, Pass
 from ooc_solver.runtime.workspace import Vector
 
+# All that `Newton` runs. A fused pass is declared by its last part.
+PASSES = (
+    start.EliminateEstimates,
+    start.Estimates,
+    passes.Evaluate,
+    passes.Factor,
+    passes.Substitute,
+    passes.Predict,
+    passes.Measure,
+    correctors.EliminateCorrector,
+    correctors.WeighCorrector,
+)
 
-class Affine(NamedTuple):
+
+def needs(vectors: IterationVectors) -> Needs:
+    return vectors.needs() + Needs(passes={work: work.declare(vectors) for work in PASSES})
+
+
+class AffineMeasures(NamedTuple):
     """What was measured of the affine direction."""
 
     totals: Totals
@@ -38,11 +56,12 @@ class Affine(NamedTuple):
 class Newton:
     """Stands at one point, with its system factored. The iterate named by `keep` is never overwritten."""
 
-    def __init__(self, run: RunPass, data: Data, backend: Backend, vectors: Vectors) -> None:
+    def __init__(
+        self, run: RunPass, data: Data, backend: Backend, border: Border, vectors: IterationVectors
+    ) -> None:
         self._run, self._vectors = run, vectors
         self.system = NewtonSystem(run, backend, vectors.refinement)
-        self.expectations = ExpectationRows(data.form)
-        self.matrix = Linearisation(data, backend, self.expectations, vectors.iterates[1], Regularisation())
+        self.matrix = Linearisation(data, backend, border, vectors.iterates[1], Regularisation())
         self.keep: Vector | None = None
         self.most_correctors = vectors.correctors
         self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
@@ -67,7 +86,7 @@ class Newton:
         return self._factor(passes.Evaluate(matrix, move))
 
     def step(self, direction: Direction, lengths: StepLengths) -> Point:
-        return self.move(passes.Step(self.matrix, direction, lengths))
+        return self.move(passes.TakeStep(self.matrix, direction, lengths))
 
     def refactor(self) -> None:
         self._factor(passes.Factor(replace(self.matrix, regularisation=self.system.regularisation)))
@@ -82,9 +101,9 @@ class Newton:
     def _substitution(self, weights: Weights, out: Vector) -> passes.Substitute:
         return passes.Substitute(self.matrix, self.system.solve(weights), out)
 
-    def predict(self) -> Affine:
+    def predict(self) -> AffineMeasures:
         solved = self.system.solve({AFFINE_SLOT: 1.0})
-        return Affine(self.system.run(passes.Predict(self.matrix, solved, self._vectors.affine)))
+        return AffineMeasures(self.system.run(passes.Predict(self.matrix, solved, self._vectors.affine)))
 
     def correct(self, target: Target) -> Direction:
         """Mehrotra's direction, after `predict`."""

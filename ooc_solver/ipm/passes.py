@@ -15,12 +15,13 @@ from ooc_solver.arrays import Floats
 from ooc_solver.ipm import columns
 from ooc_solver.ipm.barrier import StepLengths
 from ooc_solver.ipm.direction import Direction
-from ooc_solver.ipm.state import Linearisation, Local
+from ooc_solver.ipm.state import IterationVectors, Linearisation, Local
 from ooc_solver.kkt import residual
 from ooc_solver.kkt.backend import Solved
 from ooc_solver.linalg import products
 from ooc_solver.linalg.solve import Reduced
-from ooc_solver.runtime.visit import Nodes, Resident
+from ooc_solver.runtime.declaration import Declaration
+from ooc_solver.runtime.visit import Nodes, Pass, Resident
 from ooc_solver.runtime.workspace import Vector
 
 AFFINE_SLOT, SECOND_ORDER_SLOT, CENTRING_SLOT = range(3)
@@ -33,7 +34,7 @@ class Move(Protocol):
 
 
 @dataclass(frozen=True)
-class Step:
+class TakeStep:
     start: Linearisation
     direction: Direction
     lengths: StepLengths
@@ -47,10 +48,14 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factor(Pass):
     """Measure a stored iterate, factor its system, and eliminate the affine right-hand side."""
 
     system: Linearisation
+
+    @staticmethod
+    def declare(vectors: IterationVectors) -> Declaration:
+        return Declaration(temporaries=vectors.reduced_bytes)
 
     @property
     def inputs(self) -> Sequence[Resident]:
@@ -77,6 +82,16 @@ class Evaluate(Factor):
 
     move: Move
 
+    @staticmethod
+    def declare(vectors: IterationVectors) -> Declaration:
+        states = np.array([len(shape.states) for shape in vectors.shapes])
+        return Declaration(
+            reads=[vectors.affine, vectors.directions[0], *vectors.refinement.corrections],
+            writes=[vectors.iterates[1]],
+            sends={"x": states, "y": states},
+            temporaries=4 * vectors.reduced_bytes,  # the direction's sum, a right-hand side, and work
+        )
+
     def down(self, nodes: Nodes) -> None:
         nodes.write(self.system.iterate)
         here = self.system.at(nodes)
@@ -86,7 +101,7 @@ class Evaluate(Factor):
         products.subtract_product(rp, data.W, x)
         products.subtract_parent_product(rp, data.T, nodes.from_parents("x"), nodes.parent)
         nodes.send_columns("x", x, here.shape.states)
-        here.expectations.send_multipliers(nodes, here.iterate.y)
+        here.border.send_multipliers(nodes, here.iterate.y)
         super().down(nodes)
 
     def up(self, nodes: Nodes) -> None:
@@ -98,9 +113,8 @@ class Evaluate(Factor):
         if len(shape.couplings):
             augmented = iterate.x.take(shape.augmented, 1, nodes.temporary(coupling.shape), "clip")
             products.add_couplings(coupling, -1.0, data.has_cost, data.Q, shape.couplings, augmented)
-        if here.expectations.count:
-            here.expectations.add_transposed(nodes, data, coupling, 1.0, iterate.y)
-            here.expectations.subtract_levels(nodes, data, iterate.rp, iterate.x[:, shape.summed])
+        here.border.add_transposed(nodes, data, coupling, 1.0, iterate.y)
+        here.border.subtract_levels(nodes, data, iterate.rp, iterate.x, is_whole=True)
         parents = nodes.to_parents("y", nodes.from_parents("x").shape[1])
         products.add_to_parent(parents, nodes.parent, data.branch_probability, data.T, iterate.y)
         super().up(nodes)
@@ -109,12 +123,12 @@ class Evaluate(Factor):
 def _add_measures(nodes: Nodes, here: Local, measures: Floats) -> None:
     data, iterate = here.data, here.iterate
     linear, bounds, complementarity, barriers, dual_residual, largest_x, largest_cost = measures[:7]
-    limits, primal_residual, largest_y = measures[7:]
+    row_bounds, primal_residual, largest_y = measures[7:]
     probability = data.path_probability * data.has_cost
     quadratic = products.quadratic_form(data.path_probability, data.has_cost, data.Q, iterate.x)
     nodes.totals.add(
         objective=probability @ linear + quadratic,
-        dual_objective=data.path_probability @ (bounds + limits) - quadratic,
+        dual_objective=data.path_probability @ (bounds + row_bounds) - quadratic,
         constant=probability @ data.constant.table[data.constant.variant, 0],
         complementarity=data.path_probability @ complementarity,
         barriers=data.path_probability @ (data.weight * barriers),
@@ -130,12 +144,16 @@ def _add_measures(nodes: Nodes, here: Local, measures: Floats) -> None:
 
 
 @dataclass(frozen=True)
-class Substitute:
+class Substitute(Pass):
     """Store a solution on the rows and the augmented columns, in the first two arrays of a vector."""
 
     system: Linearisation
     solved: Solved
     out: Vector
+
+    @staticmethod
+    def declare(vectors: IterationVectors) -> Declaration:
+        return Declaration(writes=[vectors.affine], temporaries=2 * vectors.reduced_bytes)
 
     @property
     def inputs(self) -> Sequence[Resident]:
@@ -143,9 +161,6 @@ class Substitute:
 
     def down(self, nodes: Nodes) -> None:
         self.system.substitute(nodes, self.solved, Reduced(*nodes.write(self.out)[:2]))
-
-    def up(self, nodes: Nodes) -> None:
-        pass
 
 
 class Predict(Substitute):
@@ -161,12 +176,21 @@ class Predict(Substitute):
 
 
 @dataclass(frozen=True)
-class Measure:
+class Measure(Pass):
     """A direction's longest steps, and its residual in the true system, which is stored."""
 
     system: Linearisation
     direction: Direction
     residual: Vector
+
+    @staticmethod
+    def declare(vectors: IterationVectors) -> Declaration:
+        return Declaration(
+            reads=[vectors.affine, *vectors.refinement.corrections],
+            writes=[*vectors.directions, vectors.refinement.residual],
+            sends=residual.messages(vectors.shapes),
+            temporaries=2 * vectors.reduced_bytes,
+        )
 
     def down(self, nodes: Nodes) -> None:
         here, out = self.system.at(nodes), Reduced(*nodes.write(self.residual))

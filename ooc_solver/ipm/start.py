@@ -14,16 +14,17 @@ from ooc_solver.arrays import Floats
 from ooc_solver.ipm import barrier, columns, tiles
 from ooc_solver.ipm.barrier import AFFINE, DX, THETA, R
 from ooc_solver.ipm.multipliers import packed
-from ooc_solver.ipm.solution import IterateReader
-from ooc_solver.ipm.state import Linearisation, Local
+from ooc_solver.ipm.state import IterationVectors, Linearisation, Local
 from ooc_solver.ipm.tiles import Columns, Equations
 from ooc_solver.jit import inlined, kernel, signed
 from ooc_solver.kkt.regularisation import Regularisation
 from ooc_solver.linalg import products
 from ooc_solver.linalg.solve import Reduced
 from ooc_solver.model.problem import Vectors
+from ooc_solver.runtime.declaration import Declaration
+from ooc_solver.runtime.reader import VectorReader
 from ooc_solver.runtime.sweep import Totals
-from ooc_solver.runtime.visit import Nodes
+from ooc_solver.runtime.visit import Nodes, Pass
 from ooc_solver.runtime.workspace import Vector
 from ooc_solver.transforms.standard import FAR
 
@@ -32,7 +33,7 @@ PRIMAL_SLOT, DUAL_SLOT = 1, 2
 VIOLATIONS, MEANS, LEAST_SHIFT = 2.25, 0.5, 0.01  # a shift, in the worst violation and in the mean value
 # A scaled cost above this is a penalty. Were mu to start as high, the duals that no optimum bounds would
 # run off to that size and never come back.
-DEAREST = 1e5
+PENALTY_COST = 1e5
 COST_ROOM = 5.0  # gaps
 
 
@@ -60,18 +61,19 @@ def _without_penalties(nodes: Nodes, here: Local, costs: Floats) -> Equations:
     """The equations with their costs clipped, which are kept in the given array."""
     products.gather(costs, np.ones(nodes.size), here.data.cost)
     return here.equations._replace(
-        cost=Vectors(costs.clip(-DEAREST, DEAREST, out=costs), np.arange(nodes.size))
+        cost=Vectors(costs.clip(-PENALTY_COST, PENALTY_COST, out=costs), np.arange(nodes.size))
     )
 
 
 @dataclass(frozen=True)
-class EliminateEstimates:
+class EliminateEstimates(Pass):
     """The two halves of the affine right-hand side, each by itself."""
 
     system: Linearisation
 
-    def down(self, nodes: Nodes) -> None:
-        pass
+    @staticmethod
+    def declare(vectors: IterationVectors) -> Declaration:
+        return Declaration(temporaries=vectors.column_bytes + vectors.reduced_bytes)
 
     def up(self, nodes: Nodes) -> None:
         here = self.system.at(nodes)
@@ -85,12 +87,18 @@ class EliminateEstimates:
 
 
 @dataclass(frozen=True)
-class Estimates:
+class Estimates(Pass):
     """As a pass, this measures the two solutions."""
 
     system: Linearisation
     primal: Vector
     dual: Vector
+
+    @staticmethod
+    def declare(vectors: IterationVectors) -> Declaration:
+        return Declaration(
+            writes=[vectors.affine, vectors.directions[0]], temporaries=2 * vectors.column_bytes
+        )
 
     def fill(self, nodes: Nodes, x: Floats, z: Floats) -> Floats:
         """Gives y."""
@@ -111,9 +119,6 @@ class Estimates:
         )
         weight = data.path_probability * data.weight
         nodes.totals.add(count=weight @ count, sum_x=weight @ sum_x, sum_z=data.path_probability @ sum_z)
-
-    def up(self, nodes: Nodes) -> None:
-        pass
 
 
 @dataclass(frozen=True)
@@ -154,10 +159,10 @@ class Shift:
 class Restore:
     """The point of a checkpoint."""
 
-    saved: IterateReader
+    saved: VectorReader
 
     def __call__(self, nodes: Nodes, new: Local) -> None:
-        for target, source in zip(new.iterate, self.saved.read(nodes.segment), strict=True):
+        for target, source in zip(new.iterate, self.saved.arrays(nodes.segment), strict=True):
             target[:] = source
 
 
@@ -223,9 +228,9 @@ def _shift(new: Columns, costs: Vectors, has_cost: Floats, shifts: Shifts) -> No
             zl, zu = _multiplier(z[j], il, shifts, weight), _multiplier(-z[j], iu, shifts, weight)
             # The rest of a penalty goes to the multiplier, and x moves to that bound to keep their product.
             cost = has_cost[node] * costs.table[costs.variant[node], j]
-            if cost > DEAREST and il > 0:
-                x[j], zl = lower[j] + zl / (il * (zl + cost - DEAREST)), zl + cost - DEAREST
-            elif cost < -DEAREST and iu > 0:
-                x[j], zu = upper[j] - zu / (iu * (zu - cost - DEAREST)), zu - cost - DEAREST
+            if cost > PENALTY_COST and il > 0:
+                x[j], zl = lower[j] + zl / (il * (zl + cost - PENALTY_COST)), zl + cost - PENALTY_COST
+            elif cost < -PENALTY_COST and iu > 0:
+                x[j], zu = upper[j] - zu / (iu * (zu - cost - PENALTY_COST)), zu - cost - PENALTY_COST
             x[j] = barrier.inside(x[j], lower[j], upper[j])
             z[j], new.codes[node, j] = packed(zl, zu)

@@ -5,22 +5,27 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ooc_solver.arrays import Floats
 from ooc_solver.ipm import columns
 from ooc_solver.ipm.barrier import WORK_LENGTH
 from ooc_solver.ipm.multipliers import as_codes, codes_width
 from ooc_solver.ipm.tiles import Columns, Equations
 from ooc_solver.kkt.backend import Backend, Solved
-from ooc_solver.kkt.expectations import ExpectationRows
+from ooc_solver.kkt.expectations import Border
 from ooc_solver.kkt.refinement import RefinementVectors
 from ooc_solver.kkt.regularisation import Regularisation
 from ooc_solver.linalg.factor import Terms
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.data import Data
+from ooc_solver.runtime.declaration import Declaration
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
+
+MOST_MEASURES = 32
 
 
 class Iterate(NamedTuple):
@@ -39,48 +44,36 @@ def column_work(shape: Shape) -> int:
     return 400 + 30 * shape.columns + 10 * len(shape.W)
 
 
-class Vectors:
+class IterationVectors:
     """Nothing is overwritten while it is read, so any task can be repeated.
 
     There are iterates for the last point, the next and the best. A direction leaves out the condensed
     columns, unless there are centrality correctors: those need the last direction, the next and the change.
     """
 
-    def __init__(self, shapes: Sequence[Shape], expectations: int = 0, correctors: int = 0) -> None:
-        self._shapes, self._expectations, self.correctors = shapes, expectations, correctors
+    def __init__(self, shapes: Sequence[Shape], correctors: int = 0) -> None:
+        self.shapes, self.correctors = shapes, correctors
         sizes = [(s.columns, s.rows, len(s.augmented)) for s in shapes]
         iterate = [(n, n, codes_width(n), rows, augmented, rows) for n, rows, augmented in sizes]
         direction = [(rows, augmented, *[n if correctors else 0] * 3) for n, rows, augmented in sizes]
-        self.iterates = [Vector(f"iterate-{slot}", iterate) for slot in range(3)]
+        self.iterates = Vector.several("iterate", 3, iterate)
         self.affine = Vector("affine-direction", [(rows, augmented) for _, rows, augmented in sizes])
-        self.directions = [Vector(f"direction-{slot}", direction) for slot in range(3 if correctors else 1)]
+        self.directions = Vector.several("direction", 3 if correctors else 1, direction)
         self.refinement = RefinementVectors(shapes)
+        # For the passes' declarations: a node's bytes in an array on its columns, and in a `Reduced`.
+        self.column_bytes = 8 * np.array([shape.columns for shape in shapes])
+        self.reduced_bytes = self.affine.node_bytes
 
     def needs(self) -> Needs:
-        refinement = self.refinement
-        return Needs(
-            vectors=[self.affine, refinement.residual, *self.directions, *self.iterates[:2]],
-            spare_vectors=[self.iterates[2], *refinement.corrections, *refinement.basis, *refinement.images],
+        """Every pass may read an iterate, and form Theta and a few measures for each node."""
+        own = Needs(
+            vectors=[self.affine, self.refinement.residual, *self.directions, *self.iterates[:2]],
+            spare_vectors=[self.iterates[2]],
+            common=Declaration(reads=self.iterates[:1], temporaries=self.column_bytes + 8 * MOST_MEASURES),
             workspace_bytes=8 * WORK_LENGTH,
-            buffer_bytes=[self._buffer_bytes(class_index) for class_index in range(len(self._shapes))],
-            message_bytes=[24 * (len(s.states) + self._expectations) for s in self._shapes],
-            work=[column_work(shape) for shape in self._shapes],
+            work=np.array([column_work(shape) for shape in self.shapes]),
         )
-
-    def _buffer_bytes(self, class_index: int) -> int:
-        """The records that the most demanding pass has open, then theta and the temporary arrays."""
-        refinement, shape = self.refinement, self._shapes[class_index]
-        direction = [self.affine, *self.directions, refinement.residual, *refinement.corrections]
-        step = [*self.iterates[:2], *direction]
-        gmres = [
-            self.iterates[0],
-            self.iterates[1],
-            refinement.residual,
-            refinement.basis[0],
-            *refinement.images,
-        ]
-        records = max(sum(vector.node_bytes(class_index) for vector in vectors) for vectors in (step, gmres))
-        return records + 8 * (shape.columns + 2 * shape.unknowns + 32)
+        return own + self.refinement.needs()
 
 
 @dataclass(frozen=True)
@@ -89,7 +82,7 @@ class Linearisation:
 
     data: Data
     backend: Backend
-    expectations: ExpectationRows
+    border: Border
     iterate: Vector
     regularisation: Regularisation
 
@@ -108,7 +101,7 @@ class Local:
 
     def __init__(self, system: Linearisation, nodes: Nodes) -> None:
         self._nodes, self._regularisation = nodes, system.regularisation
-        self.shape, self.expectations = system.data.form.classes[nodes.class_index].shape, system.expectations
+        self.shape, self.border = system.data.form.classes[nodes.class_index].shape, system.border
         self.data = data = system.data.of(nodes)
         self.iterate = iterate = Iterate(*nodes.read(system.iterate))
         codes = as_codes(iterate.codes)

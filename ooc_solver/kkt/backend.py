@@ -23,7 +23,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from ooc_solver.arrays import Floats
-from ooc_solver.kkt.expectations import ExpectationRows
+from ooc_solver.kkt.expectations import Border
 from ooc_solver.linalg.factor import Terms
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
@@ -42,7 +42,7 @@ class NodeMatrix(Protocol):
 
     shape: Shape
     data: NodeData
-    expectations: ExpectationRows
+    border: Border
 
     @property
     def terms(self) -> Terms: ...
@@ -94,9 +94,14 @@ class Backend(ABC):
     # Estimated nanoseconds for a node of each class. Empty unless solves cost less than factorisations.
     factor_work: Sequence[float] = ()
 
+    @property
+    def description(self) -> str:
+        """For the plan that users read."""
+        return self.name
+
     @abstractmethod
     def needs(self) -> Needs:
-        """For the plan. Nothing large is allocated before `prepare`."""
+        """Its part in the caller's passes is `common`. Nothing large is allocated before `prepare`."""
 
     @abstractmethod
     def prepare(self) -> None: ...

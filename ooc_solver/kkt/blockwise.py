@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.jit import kernel
 from ooc_solver.kkt.backend import SLOTS, Weights
@@ -11,6 +13,8 @@ from ooc_solver.linalg.factor import Factors, SchurComplements, Terms
 from ooc_solver.linalg.ordering import Ordering, choose_ordering
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
+from ooc_solver.runtime.declaration import Declaration
+from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
 
@@ -27,9 +31,7 @@ class Blockwise:
             (o.head, o.head_entries * (not self.is_rebuilt(o)), o.packed_entries) for o in self.orderings
         ]
         self._factor = Vector("factor", widths)
-        self._slots = [
-            Vector(f"rhs-{slot}", [(s.rows, len(s.augmented)) for s in shapes]) for slot in range(SLOTS)
-        ]
+        self._slots = Vector.several("rhs", SLOTS, [(s.rows, len(s.augmented)) for s in shapes])
         self.vectors = [*self._slots, self._factor]
 
     def is_rebuilt(self, ordering: Ordering) -> bool:
@@ -40,21 +42,21 @@ class Blockwise:
         """The augmented columns that the iterate has too."""
         return self.shapes[class_index].augmented
 
-    @property
-    def index_bytes(self) -> int:
-        return sum(index_bytes(shape, ordering) for shape, ordering in self._distinct.items())
-
-    @property
-    def workspace_bytes(self) -> int:
-        return max(map(factor.workspace_bytes, self._distinct.values()))
-
-    def buffer_bytes(self, class_index: int) -> int:
-        """For each node of a chunk, its records, a diagonal, solutions and a rebuilt head."""
-        ordering = self.orderings[class_index]
-        records = sum(vector.node_bytes(class_index) for vector in self.vectors)
-        return records + 8 * (
-            4 * self.shapes[class_index].unknowns + 2 + self.is_rebuilt(ordering) * ordering.head_entries
+    def needs(self) -> Needs:
+        temporaries = np.array([self.temporary_bytes(index) for index in range(len(self.shapes))])
+        return Needs(
+            self.vectors,
+            common=Declaration(writes=self.vectors, temporaries=temporaries),
+            work=np.array([int(ordering.work) for ordering in self.orderings]),
+            resident_bytes=sum(index_bytes(shape, ordering) for shape, ordering in self._distinct.items()),
+            workspace_bytes=max(map(factor.workspace_bytes, self._distinct.values())),
         )
+
+    def temporary_bytes(self, class_index: int) -> int:
+        """For a node: a diagonal, solutions and a rebuilt head."""
+        ordering = self.orderings[class_index]
+        head = ordering.head_entries if self.is_rebuilt(ordering) else 0
+        return 8 * (4 * self.shapes[class_index].unknowns + 2 + head)
 
     def prepare(self) -> None:
         blocks = {shape: analyse(shape, ordering) for shape, ordering in self._distinct.items()}

@@ -9,18 +9,20 @@ So each row costs one more solve and one more pass in an iteration.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.kkt.backend import Backend, NodeMatrix, Progress, RunPass, Solved, TreeMatrix, Weights
+from ooc_solver.kkt.expectations import ExpectationRows
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
+from ooc_solver.runtime.declaration import Declaration
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.sweep import Totals
-from ooc_solver.runtime.visit import Nodes, Resident
+from ooc_solver.runtime.visit import Nodes, Pass, Resident
 from ooc_solver.runtime.workspace import Vector
 
 ROUNDING = 1e-14  # of the diagonal, added to it since rows may be dependent
@@ -31,19 +33,17 @@ class BorderedBackend(Backend):
         self.name, self.inner, self._count = inner.name, inner, count
         widths = [(shape.rows, len(shape.augmented)) for shape in shapes]
         self.first_rhs = Vector("first-rhs", widths)  # slot 0 comes before the responses, so it must wait
-        self.responses = [Vector(f"response-{row}", widths) for row in range(count)]
+        self.responses = Vector.several("response", count, widths)
         self._scales: Floats = np.ones(count)  # each response is stored times its scale
         self._schur: Floats | None = None
         self._first_products: Floats = np.zeros(count)
         self._response_errors: Floats = np.zeros(count)  # that an iterative backend left
 
     def needs(self) -> Needs:
-        inner, vectors = self.inner.needs(), [self.first_rhs, *self.responses]
-        buffers = [
-            size + (len(vectors) + 2) * self.first_rhs.node_bytes(class_index)
-            for class_index, size in enumerate(inner.buffer_bytes)
-        ]
-        return replace(inner, vectors=[*inner.vectors, *vectors], buffer_bytes=buffers)
+        vectors = [self.first_rhs, *self.responses]
+        sends = {"multipliers": self._count, "sums": self._count}
+        common = Declaration(writes=vectors, sends=sends, temporaries=2 * self.first_rhs.node_bytes)
+        return self.inner.needs() + Needs(vectors, passes={_Respond: Declaration()}, common=common)
 
     def prepare(self) -> None:
         self.inner.prepare()
@@ -61,7 +61,7 @@ class BorderedBackend(Backend):
 
     def eliminate_column(self, nodes: Nodes, matrix: NodeMatrix, row: int) -> None:
         b = matrix.zeros()
-        matrix.expectations.fill_column(nodes, matrix.data, b.augmented, row)
+        _rows(matrix).fill_column(nodes, matrix.data, b.augmented, row)
         self.inner.eliminate(nodes, matrix, _slot_of(row), b)
 
     def complete(self, run: RunPass, matrix: TreeMatrix, progress: Progress) -> None:
@@ -81,8 +81,8 @@ class BorderedBackend(Backend):
             self._first_products[row], self._response_errors[row] = totals["product"], solved.accepted_error
 
     def eliminate(self, nodes: Nodes, matrix: NodeMatrix, slot: int, rhs: Reduced) -> None:
-        if nodes.class_index == 0:  # to the inner backend these rows are empty
-            rows = matrix.expectations.rows
+        if nodes.is_root:  # to the inner backend these rows are empty
+            rows = _rows(matrix).rows
             nodes.totals.add_array(f"rp {slot}", rhs.rows[0, rows])
             rhs = rhs._replace(rows=rhs.rows.copy())
             rhs.rows[0, rows] = 0
@@ -119,12 +119,12 @@ class BorderedBackend(Backend):
         for response, weight in zip(self.responses, solved.response_weights, strict=True):
             for target, source in zip(out, nodes.read(response), strict=True):
                 target += weight * source
-        if nodes.class_index == 0:
-            out.rows[0, matrix.expectations.rows] = solved.multipliers
+        if nodes.is_root:
+            out.rows[0, _rows(matrix).rows] = solved.multipliers
 
 
 @dataclass(frozen=True)
-class _Respond:
+class _Respond(Pass):
     """Store one row's response, with its products, and eliminate the next row's b."""
 
     border: BorderedBackend
@@ -140,16 +140,22 @@ class _Respond:
         border, here = self.border, self.matrix.at(nodes)
         response = Reduced(*nodes.write(border.responses[self.row]))
         border.inner.substitute(nodes, here, self.solved, response)
-        summed = response.augmented[:, here.shape.augmented_summed]
-        nodes.totals.add_array("levels", here.expectations.levels(nodes, here.data, summed))
+        nodes.totals.add_array(
+            "levels", _rows(here).levels(nodes, here.data, response.augmented, is_whole=False)
+        )
         nodes.totals.add(
             product=_product(here, response, nodes.read(border.first_rhs)),
-            delta=0.0 if nodes.class_index else here.terms.delta[0],
+            delta=here.terms.delta[0] if nodes.is_root else 0.0,
         )
 
     def up(self, nodes: Nodes) -> None:
         if self.row + 1 < len(self.border.responses):
             self.border.eliminate_column(nodes, self.matrix.at(nodes), self.row + 1)
+
+
+def _rows(matrix: NodeMatrix) -> ExpectationRows:
+    assert isinstance(matrix.border, ExpectationRows)
+    return matrix.border
 
 
 def _slot_of(row: int) -> int:

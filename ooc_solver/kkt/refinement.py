@@ -20,7 +20,9 @@ from ooc_solver.kkt.backend import Backend, RunPass, Solved, TreeMatrix, Weights
 from ooc_solver.kkt.blockwise import add_scaled
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
-from ooc_solver.runtime.visit import Nodes, Resident
+from ooc_solver.runtime.declaration import Declaration
+from ooc_solver.runtime.plan import Needs
+from ooc_solver.runtime.visit import Nodes, Pass, Resident
 from ooc_solver.runtime.workspace import Vector
 
 MOST_STEPS = 4
@@ -32,9 +34,22 @@ class RefinementVectors:
     def __init__(self, shapes: Sequence[Shape]) -> None:
         widths = [(shape.rows, len(shape.augmented)) for shape in shapes]
         self.residual = Vector("residual", widths)
-        self.corrections = [Vector(f"correction-{number}", widths) for number in range(MOST_ROUNDS)]
-        self.basis = [Vector(f"basis-{number}", widths) for number in range(MOST_STEPS)]
-        self.images = [Vector(f"image-{number}", widths) for number in range(MOST_STEPS)]  # -K z
+        self.corrections = Vector.several("correction", MOST_ROUNDS, widths)
+        self.basis = Vector.several("basis", MOST_STEPS, widths)
+        self.images = Vector.several("image", MOST_STEPS, widths)  # -K z
+        self._shapes = shapes
+
+    def needs(self) -> Needs:
+        """Those of GMRES. The residual is the caller's."""
+        columns = np.array([shape.columns for shape in self._shapes])
+        passes = {
+            _Eliminate: Declaration([self.residual, *self.images], temporaries=self.residual.node_bytes),
+            _Extend: Declaration(
+                [self.residual], [self.basis[0], *self.images], residual.messages(self._shapes), 8 * columns
+            ),
+            _Combine: Declaration(self.basis, self.corrections[:1]),
+        }
+        return Needs(spare_vectors=[*self.corrections, *self.basis, *self.images], passes=passes)
 
 
 @dataclass(frozen=True)
@@ -100,7 +115,7 @@ def _inner(left: Sequence[Floats], right: Sequence[Floats], scales: tuple[float,
 
 
 @dataclass(frozen=True)
-class _Eliminate:
+class _Eliminate(Pass):
     """Make what is left of the residual a right-hand side."""
 
     backend: Backend
@@ -108,9 +123,6 @@ class _Eliminate:
     terms: Sequence[Vector]
     weights: Sequence[float]
     scales: tuple[float, float]
-
-    def down(self, nodes: Nodes) -> None:
-        pass
 
     def up(self, nodes: Nodes) -> None:
         here = self.matrix.at(nodes)
@@ -120,7 +132,7 @@ class _Eliminate:
 
 
 @dataclass(frozen=True)
-class _Extend:
+class _Extend(Pass):
     """Store the next vector of the basis and its image, and take the image's inner products."""
 
     backend: Backend
@@ -150,13 +162,10 @@ class _Extend:
 
 
 @dataclass(frozen=True)
-class _Combine:
+class _Combine(Pass):
     out: Vector
     basis: Sequence[Vector]
     weights: Sequence[float]
-
-    def down(self, nodes: Nodes) -> None:
-        pass
 
     def up(self, nodes: Nodes) -> None:
         _sum(nodes, Reduced(*nodes.write(self.out)), self.basis, self.weights)

@@ -7,6 +7,8 @@ A condensed column's equation holds by construction, but for rho dx, which `regu
 A kernel forms a node's own terms. The two functions here add those that join it to other nodes.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
@@ -15,8 +17,14 @@ from ooc_solver.kkt.backend import NodeMatrix
 from ooc_solver.linalg import products
 from ooc_solver.linalg.products import Tiled, add_tile, add_transposed_tile
 from ooc_solver.linalg.runs import TILE
+from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
 from ooc_solver.runtime.visit import Nodes
+
+
+def messages(shapes: Sequence[Shape]) -> dict[str, Ints]:
+    """What a pass that forms a residual must declare."""
+    return dict.fromkeys(("dx", "dy"), np.array([len(shape.states) for shape in shapes]))
 
 
 def add_parent_terms(nodes: Nodes, matrix: NodeMatrix, solution: Reduced, residual: Reduced) -> None:
@@ -24,7 +32,7 @@ def add_parent_terms(nodes: Nodes, matrix: NodeMatrix, solution: Reduced, residu
     data, shape = matrix.data, matrix.shape
     products.subtract_parent_product(residual.rows, data.T, nodes.from_parents("dx"), nodes.parent)
     nodes.send_columns("dx", solution.augmented, shape.augmented_states)
-    matrix.expectations.send_multipliers(nodes, solution.rows)
+    matrix.border.send_multipliers(nodes, solution.rows)
     if len(shape.couplings):
         products.add_couplings(
             residual.augmented, 1.0, data.has_cost, data.Q, shape.couplings, solution.augmented
@@ -33,15 +41,12 @@ def add_parent_terms(nodes: Nodes, matrix: NodeMatrix, solution: Reduced, residu
 
 def add_child_terms(nodes: Nodes, matrix: NodeMatrix, solution: Reduced, residual: Reduced) -> None:
     """On the way up. The residual is then whole."""
-    data, shape, expectations = matrix.data, matrix.shape, matrix.expectations
+    data, shape, border = matrix.data, matrix.shape, matrix.border
     products.add_at(
         residual.augmented, shape.augmented_states, -1.0, nodes.from_children("dy", len(shape.states))
     )
-    if expectations.count:
-        expectations.add_transposed(nodes, data, residual.augmented, -1.0, solution.rows)
-        expectations.subtract_levels(
-            nodes, data, residual.rows, solution.augmented[:, shape.augmented_summed]
-        )
+    border.add_transposed(nodes, data, residual.augmented, -1.0, solution.rows)
+    border.subtract_levels(nodes, data, residual.rows, solution.augmented, is_whole=False)
     parents = nodes.to_parents("dy", nodes.from_parents("dx").shape[1])
     products.add_to_parent(parents, nodes.parent, data.branch_probability, data.T, solution.rows)
     if len(shape.augmented):

@@ -5,14 +5,18 @@ S_n = W_n (D_n + H_n)^-1 W_n' + delta I
 """
 
 from collections.abc import Sequence
+from typing import Any
 
-from ooc_solver.kkt.backend import Backend, NodeMatrix, Solved
+import numpy as np
+
+from ooc_solver.kkt.backend import SLOTS, Backend, NodeMatrix, Solved
 from ooc_solver.kkt.blockwise import Blockwise
 from ooc_solver.linalg import products
 from ooc_solver.linalg.factor import SchurComplements
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
 from ooc_solver.model.problem import Problem
+from ooc_solver.runtime.declaration import Declaration
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.visit import Nodes
 
@@ -30,16 +34,14 @@ class TreeBackend(Backend):
             o.scalar_work + VECTOR_SHARE * (o.work - o.scalar_work) for o in self._blocks.orderings
         ]
 
+    @property
+    def description(self) -> str:
+        return "exact elimination from the leaves to the root"
+
     def needs(self) -> Needs:
-        blocks = self._blocks
-        return Needs(
-            vectors=blocks.vectors,
-            resident_bytes=blocks.index_bytes,
-            workspace_bytes=blocks.workspace_bytes,
-            buffer_bytes=[blocks.buffer_bytes(class_index) for class_index in range(len(self._states))],
-            message_bytes=[8 * (_triangle(states) + 3 * states) for states in self._states],
-            work=[ordering.work for ordering in blocks.orderings],
-        )
+        states = np.array(self._states)
+        sends = {"H": _triangle(states), "tree": states} | {f"rhs {slot}": states for slot in range(SLOTS)}
+        return self._blocks.needs() + Needs(common=Declaration(sends=sends))
 
     def prepare(self) -> None:
         self._blocks.prepare()
@@ -69,5 +71,5 @@ class TreeBackend(Backend):
         nodes.send_columns("tree", out.augmented, matrix.shape.augmented_states)
 
 
-def _triangle(order: int) -> int:
+def _triangle(order: Any) -> Any:
     return order * (order + 1) // 2

@@ -86,7 +86,7 @@ def sweep(problem: Problem, work: Pass, scheduler: Scheduler, progress: Callable
     return scheduler.run(PassVisitor(workspace, work, lambda nodes: problem.parents(nodes.segment)), progress)
 
 
-class NodeProducts:
+class NodeProducts(Pass):
     """A pass, but for its way up, that multiplies a solution by the model's matrices."""
 
     _has_weighted_duals = False  # those of the extensive form, not conditional ones

@@ -13,25 +13,28 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.linalg.products import Matrix, Tiled, expand
 from ooc_solver.model.problem import Problem, Vectors
 from ooc_solver.model.solution import dual_units
-from ooc_solver.runtime.visit import Nodes
+from ooc_solver.runtime.declaration import Declaration
+from ooc_solver.runtime.plan import CLASS_OVERHEAD, Needs
+from ooc_solver.runtime.visit import Nodes, Pass
 from ooc_solver.runtime.workspace import Vector
 from ooc_solver.sizes import KIB, MIB
 from ooc_solver.transforms.standard import StandardClass, StandardForm
 
 Table = tuple[int, str]  # a class and a field
 
-SCALARS = 6  # parent, unit, mass, weight, priced, and share if there are expectation rows
+SCALARS = 6  # the parent, and the first five fields of `NodeData`
+VECTOR_NAME = "data"
 RARE = 1e-3  # below this share of its class's mean probability, a node's barrier follows its probability
 
 
 class NodeData(NamedTuple):
     """Duals and costs are conditional on reaching the node, so a rare node is solved as well as the root."""
 
-    branch_probability: Floats  # turns the node's duals into its parent's units
-    path_probability: Floats  # the product of the units along the path
+    branch_probability: Floats  # 1 for a node of probability zero; it turns duals into the parent's units
+    path_probability: Floats  # the product of those along the path
     weight: Floats  # the node's complementarity aims at mu times this
     has_cost: Floats  # 0 where the path's probability is zero, else 1
-    share: Floats  # the node's weight in an expectation row, over its mass
+    share: Floats  # the node's weight in an expectation row, over its path probability
     cost: Vectors
     lower: Vectors
     upper: Vectors
@@ -42,7 +45,54 @@ class NodeData(NamedTuple):
     Q: Matrix
 
 
-def shareable_tables(problem: Problem, classes: list[StandardClass]) -> Iterator[tuple[Table, int]]:
+class DataSizes:
+    """The memory that the model's own data takes, given some room for tables that are held whole."""
+
+    def __init__(self, problem: Problem, classes: list[StandardClass]) -> None:
+        self._classes, self._has_expectations = classes, len(problem.expectations) > 0
+        self._tables = dict(sorted(_shareable_tables(problem, classes), key=lambda item: item[1]))
+        shapes = {standard.shape for standard in classes}
+        self._fixed_bytes = (
+            problem.resident_bytes
+            + sum(8 * (len(s.W) + len(s.T)) + 20 * len(s.Q) + 2 * s.columns + 32 * s.unknowns for s in shapes)
+            + sum(CLASS_OVERHEAD + _class_bytes(standard) for standard in classes)
+        )
+
+    def shared(self, room: int) -> set[Table]:
+        """The smallest tables that fit."""
+        chosen = set()
+        for table, size in self._tables.items():
+            room -= size
+            if room >= 0:
+                chosen.add(table)
+        return chosen
+
+    def needs(self, room: int) -> Needs:
+        shared, widths, expanded = self.shared(room), [], []
+        for class_index, standard in enumerate(self._classes):
+            own = [field for field in standard.positions if (class_index, field) not in shared]
+            varying = [len(at) if field in own else 1 for field, at in standard.positions.items()]
+            widths.append((*[1] * (SCALARS - 1), int(self._has_expectations), *varying))
+            expanded.append(24 + 8 * sum(map(standard.length, own)))  # by `Data.of`
+        vector = Vector(VECTOR_NAME, widths)
+        return Needs(
+            [vector],
+            passes={Data: Declaration(writes=[vector])},
+            common=Declaration(
+                [vector], sends={"path": 2 + self._has_expectations}, temporaries=np.array(expanded)
+            ),
+            resident_bytes=self._fixed_bytes + sum(self._tables[table] for table in shared),
+        )
+
+
+def _class_bytes(standard: StandardClass) -> int:
+    """Scaled base vectors, the survey's magnitudes, scale factors and the varying positions."""
+    shape = standard.shape
+    values = sum(map(standard.length, standard.sources))
+    return 12 * values + 16 * (shape.rows + shape.columns) + 12 * sum(map(len, standard.positions.values()))
+
+
+def _shareable_tables(problem: Problem, classes: list[StandardClass]) -> Iterator[tuple[Table, int]]:
     """The tables that are worth holding whole, with their bytes."""
     for class_index, (node_class, standard) in enumerate(zip(problem.classes, classes, strict=True)):
         for field, sources in standard.sources.items():
@@ -54,28 +104,11 @@ def shareable_tables(problem: Problem, classes: list[StandardClass]) -> Iterator
                     yield (class_index, field), whole
 
 
-def data_vector(classes: list[StandardClass], shared: Collection[Table]) -> Vector:
-    scalars = (1,) * (SCALARS - 1) + (int(any(len(standard.shape.summed) for standard in classes)),)
-    widths = [
-        scalars + tuple(1 if (class_index, field) in shared else len(at) for field, at in c.positions.items())
-        for class_index, c in enumerate(classes)
-    ]
-    return Vector("data", widths)
+class Data(Pass):
+    """Also the pass that fills the records of `vector`."""
 
-
-def expanded_bytes(classes: list[StandardClass], class_index: int, shared: Collection[Table]) -> int:
-    """A node's share of the buffers that `Data.of` fills."""
-    standard = classes[class_index]
-    return 24 + 8 * sum(
-        standard.length(field) for field in standard.positions if (class_index, field) not in shared
-    )
-
-
-class Data:
-    """Also the pass that fills the records."""
-
-    def __init__(self, form: StandardForm, shared: Collection[Table]) -> None:
-        self.form, self.vector = form, data_vector(form.classes, shared)
+    def __init__(self, form: StandardForm, shared: Collection[Table], vector: Vector) -> None:
+        self.form, self.vector = form, vector
         self._shared = shared
         self._widest = max(1, *(standard.shape.columns for standard in form.classes))
         self._tables = [
@@ -144,13 +177,13 @@ class Data:
         )
         parent.view(np.int64)[:, 0] = problem.parents(segment)
         probability = problem.probabilities(segment)[:, None]
-        above = nodes.from_parents("path")[nodes.parent] if nodes.class_index else np.ones((1, 3))
+        above = nodes.from_parents("path")[nodes.parent] if not nodes.is_root else np.ones((1, 3))
         branch_probability[:] = dual_units(probability)
         path_probability[:] = np.maximum(above[:, :1] * branch_probability, 1e-200)
         has_cost[:] = above[:, 1:2] * (probability > 0)
         if share.size:
             share[:] = above[:, 2:] * (problem.expectation_weights(segment)[:, None] / branch_probability)
-        # A barrier of sqrt(probability) takes the fewest iterations; in conditional units that is mass^-1/2.
+        # A barrier of sqrt(path probability) takes the fewest iterations. In conditional units it is this.
         weight[:] = np.maximum(path_probability, RARE / problem.classes[nodes.class_index].count) ** -0.5
         # A few columns that decide for many cross the feasible set slowly unless their barrier weighs more.
         weight *= (self._widest / max(self.form.classes[nodes.class_index].shape.columns, 1)) ** 0.5
@@ -161,6 +194,3 @@ class Data:
                 values.view(np.int64)[:, 0] = problem.variants(segment, standard.sources[field][0].field)
             else:
                 values[:] = self.form.varying_values(segment, field)
-
-    def up(self, nodes: Nodes) -> None:
-        pass

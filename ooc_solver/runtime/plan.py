@@ -1,13 +1,18 @@
-"""The memory plan, in plain arithmetic on counts:
+"""The memory plan, in plain arithmetic on what the parts of the solver declare:
 
-budget >= reserved + model + PCG's own + bookkeeping + messages + workers x buffers + what stays in RAM
+budget >= reserved + model + named components + bookkeeping + messages + workers x buffers + vectors in RAM
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
 
 from ooc_solver.errors import BudgetError
+from ooc_solver.runtime.declaration import Declaration, PerNode
 from ooc_solver.runtime.sweep import WAVE_TASKS
+from ooc_solver.runtime.visit import Pass
 from ooc_solver.runtime.workspace import Vector
 from ooc_solver.sizes import KIB, MIB, format_bytes
 from ooc_storage import Records
@@ -24,6 +29,9 @@ CHUNK_BOOKKEEPING = 2 * KIB  # a chunk's description, and its entries in each ve
 SEGMENT_OVERHEAD = 8 * KIB  # alignment of a segment's buffers
 THREAD_OVERHEAD = 6 * MIB  # a worker's stack, BLAS buffers and allocator arena
 CLUSTER_OVERHEAD = 32 * MIB  # Dask's distributed client or worker
+TRANSFER_BYTES = 80 * MIB  # obstore, its threads, and objects on their way to and from a bucket
+CLASS_OVERHEAD = 24 * KIB  # Python objects for each class
+SCALING_BYTES = 48  # the peak for each entry of all classes while they are scaled
 # In a wave on a cluster, for each thread: many, since a wave has three round trips, unless each task
 # carries rows of resident arrays.
 CLUSTER_TASKS, EXCHANGING_TASKS = 128, 4
@@ -31,37 +39,54 @@ CLUSTER_TASKS, EXCHANGING_TASKS = 128, 4
 
 @dataclass(frozen=True)
 class Needs:
-    """What one part of the solver needs. The sequences have a figure for one node of each class."""
+    """What one part of the solver needs. The plan is made for the sum of all parts."""
 
-    vectors: Sequence[Vector]  # those that gain most from RAM first
-    buffer_bytes: Sequence[int]  # while its chunk is worked on
-    message_bytes: Sequence[int]  # to and from its children
-    work: Sequence[float]  # estimated nanoseconds in an iteration
+    vectors: Sequence[Vector] = ()  # those that gain most from RAM first
     spare_vectors: Sequence[Vector] = ()  # seldom used
+    passes: Mapping[type[Pass], Declaration] = field(default_factory=dict)  # that this part runs
+    common: Declaration = field(default_factory=Declaration)  # what it adds to every pass
+    check_bytes: PerNode = 0  # the check of a solution has the buffers once the passes have given them up
+    work: PerNode = 0  # estimated nanoseconds in an iteration
+    exchange_bytes: PerNode = 0  # of resident arrays, to and from a task on a cluster
     resident_bytes: int = 0
     workspace_bytes: int = 0  # for each worker
     components: Mapping[str, int] = field(default_factory=dict)  # resident too, and shown by name
-    exchange_bytes: Sequence[int] = ()  # of resident arrays, to and from a task on a cluster
 
     def __add__(self, other: "Needs") -> "Needs":
-        def added(name: str) -> list[int]:
-            return [a + b for a, b in zip(getattr(self, name), getattr(other, name), strict=True)]
-
         return Needs(
             [*self.vectors, *other.vectors],
-            added("buffer_bytes"),
-            added("message_bytes"),
-            added("work"),
             [*self.spare_vectors, *other.spare_vectors],
+            {**self.passes, **other.passes},
+            self.common + other.common,
+            self.check_bytes + other.check_bytes,
+            self.work + other.work,
+            self.exchange_bytes + other.exchange_bytes,
             self.resident_bytes + other.resident_bytes,
             self.workspace_bytes + other.workspace_bytes,
             {**self.components, **other.components},
-            self.exchange_bytes or other.exchange_bytes,
         )
+
+    @cached_property
+    def declarations(self) -> dict[type[Pass], Declaration]:
+        return {work: self.common + own for work, own in self.passes.items()}
+
+    @cached_property
+    def buffer_bytes(self) -> list[int]:
+        """For a node of each class, in the most demanding pass."""
+        return _largest(self.check_bytes, *(own.buffer_bytes for own in self.declarations.values()))
+
+    @cached_property
+    def message_bytes(self) -> list[int]:
+        return _largest(*(own.message_bytes for own in self.declarations.values()))
+
+
+def _largest(*figures: PerNode) -> list[int]:
+    return np.max(np.broadcast_arrays(*figures), axis=0).tolist()
 
 
 @dataclass(frozen=True)
 class Plan:
+    needs: Needs
     workers: int
     node_bytes: Sequence[int]
     message_bytes: Sequence[int]
@@ -130,15 +155,17 @@ class Planner:
     def _leanest(self) -> Plan:
         return min(self._layouts(self.needs(0), 1), key=lambda plan: sum(plan.components.values()))
 
-    def _total(self, per_node: Sequence[float]) -> int:
-        return sum(count * int(figure) for count, figure in zip(self.counts, per_node, strict=True))
+    def total(self, per_node: PerNode | Sequence[int]) -> int:
+        """In Python's integers, since a tree's total can overflow NumPy's."""
+        figures = np.broadcast_to(per_node, len(self.counts)).tolist()
+        return sum(count * figure for count, figure in zip(self.counts, figures, strict=True))
 
     def _layouts(self, needs: Needs, workers: int) -> Iterator[Plan]:
         """From the fastest size of chunk to the smallest."""
         node_bytes = [own + sent for own, sent in zip(needs.buffer_bytes, needs.message_bytes, strict=True)]
-        total = self._total(node_bytes)
+        total = self.total(node_bytes)
         lanes = workers * max(self.processes, 1)
-        tasks = min(TASKS_EACH * lanes, int(self._total(needs.work) // SHORTEST_TASK)) if lanes > 1 else 1
+        tasks = min(TASKS_EACH * lanes, int(self.total(needs.work) // SHORTEST_TASK)) if lanes > 1 else 1
         workers = max(1, min(workers, tasks))
         size = min(self.largest_chunk, total if tasks < 2 else total * 9 // (8 * tasks))
         while True:
@@ -148,7 +175,7 @@ class Planner:
                 return
 
     def _layout(self, needs: Needs, workers: int, node_bytes: Sequence[int], size: int) -> Plan:
-        total = self._total(node_bytes)
+        total = self.total(node_bytes)
         chunks = min(3 * total // max(size, 1) + len(self.counts), sum(self.counts))
         segments = min(len(self.counts), size // min(node_bytes) + 1)
         arena = max(size, *node_bytes) + needs.workspace_bytes + (segments + 1) * SEGMENT_OVERHEAD
@@ -157,10 +184,10 @@ class Planner:
             for count, node, sent in zip(self.counts, node_bytes, needs.message_bytes, strict=True)
         ]
         lanes = workers * max(self.processes, 1)
-        each = EXCHANGING_TASKS if needs.exchange_bytes else CLUSTER_TASKS
+        each = EXCHANGING_TASKS if np.any(needs.exchange_bytes) else CLUSTER_TASKS
         wave_tasks = lanes * (each if self.processes else WAVE_TASKS)
         wave = min(
-            max(8 * lanes * max(needs.message_bytes), size // 4), self._total(needs.message_bytes) * chunks
+            max(8 * lanes * max(needs.message_bytes), size // 4), self.total(needs.message_bytes) * chunks
         )
         components = {
             "runtime": RESERVED + workers * THREAD_OVERHEAD,
@@ -176,21 +203,19 @@ class Planner:
             components["cluster"] = CLUSTER_OVERHEAD + 2 * exchanged + (wave if size < total else 0)
         setup = RESERVED + needs.resident_bytes + self.setup_bytes
         sizes = node_bytes, needs.message_bytes, size, chunks, arena, wave, wave_tasks
-        return Plan(workers, *sizes, components, setup, processes=self.processes)
+        return Plan(needs, workers, *sizes, components, setup, processes=self.processes)
 
     def _exchanged(self, needs: Needs, node_bytes: Sequence[int], size: int) -> int:
         """The most that chunks of this total size carry."""
-        if not needs.exchange_bytes:
-            return 0
-        share = max(sent / own for sent, own in zip(needs.exchange_bytes, node_bytes, strict=True))
-        return min(int(share * size), self._total(needs.exchange_bytes))
+        share = np.max(needs.exchange_bytes / np.array(node_bytes))
+        return min(int(share * size), self.total(needs.exchange_bytes))
 
     def _filled(self, needs: Needs, layout: Plan, budget: int) -> Plan:
         """Give the vectors what the layout leaves. On a cluster they get nothing: a worker may be lost."""
         room = 0 if self.processes else budget - sum(layout.components.values())
         resident, scratch = {}, 0
         for vector in (*needs.vectors, *needs.spare_vectors):
-            size = self._total([vector.node_bytes(class_index) for class_index in range(len(self.counts))])
+            size = self.total(vector.node_bytes)
             resident[vector.name] = min(size, room)
             room -= resident[vector.name]
             if resident[vector.name] < size:

@@ -16,9 +16,10 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from ooc_solver.arrays import Floats
 from ooc_solver.model.partition import Chunk
+from ooc_solver.model.problem import Segment
 
 Message = dict[str, Floats]  # arrays with a row for each node
-Step = tuple[str, int]  # "down" or "up", and a chunk
+TaskKey = tuple[str, int]  # "down" or "up", and a chunk
 WAVE_TASKS = 16  # for each worker
 
 
@@ -56,25 +57,25 @@ class Totals:
         return self.sums[name] if name in self.sums else self.maxima[name]
 
 
-class Report(NamedTuple):
+class TaskReport(NamedTuple):
     """What a task hands on. Going up, the message's rows are the nodes above, from `first` on."""
 
     message: Message
     totals: Totals
     first: int = 0
-    parcel: Any = None  # what another process sends along
+    extra: Any = None  # what a task in another process sends back beside its message
 
 
 class Visitor(Protocol):
     """The work of one pass. `above` is the message from the top chunk that holds a chunk's parents."""
 
-    def descend(self, chunk: int, above: Message) -> Report:
+    def descend(self, chunk: int, above: Message) -> TaskReport:
         """The way down through a top chunk."""
 
-    def ascend(self, chunk: int, above: Message, below: Message) -> Report:
+    def ascend(self, chunk: int, above: Message, below: Message) -> TaskReport:
         """The way up through a top chunk, given the sum of its children's messages."""
 
-    def traverse(self, chunk: int, above: Message) -> Report:
+    def traverse(self, chunk: int, above: Message) -> TaskReport:
         """Both ways through a chunk of whole subtrees."""
 
 
@@ -94,16 +95,23 @@ class Scheduler:
             list(_waves(chunks, _steps(chunks, backwards), message_bytes, wave_bytes, longest))
             for backwards in (False, True)
         ]
-        self._pool = ThreadPoolExecutor(workers, "ooc-worker") if workers > 1 and len(chunks) > 1 else None
+        self._workers = workers if len(chunks) > 1 else 1
+        self._pool: ThreadPoolExecutor | None = None
 
     def close(self) -> None:
+        """Waits for the threads. A later pass starts new ones."""
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+            self._pool = None
+
+    def segments(self) -> Iterator[Segment]:
+        """All nodes, in the order of the chunks."""
+        return (segment for chunk in self.chunks for segment in chunk.segments)
 
     def run(self, visitor: Visitor, on_wave: Callable[[int, int], None], backwards: bool = False) -> Totals:
         """`on_wave(done, total)` may raise to abandon the pass. `backwards` takes the last siblings first."""
         totals = Totals()
-        sent_down: dict[int, Report] = {-1: Report({}, Totals())}
+        sent_down: dict[int, TaskReport] = {-1: TaskReport({}, Totals())}
         gathered: dict[int, Message] = {}
         done, total = 0, sum(map(len, self._waves[backwards]))
         for steps in self._waves[backwards]:
@@ -127,8 +135,8 @@ class Scheduler:
     def _graph(
         self,
         visitor: Visitor,
-        steps: list[Step],
-        sent_down: dict[int, Report],
+        steps: list[TaskKey],
+        sent_down: dict[int, TaskReport],
         gathered: dict[int, Message],
     ) -> dict[Any, Any]:
         graph: dict[Any, Any] = {}
@@ -155,20 +163,25 @@ class Scheduler:
         """The visitor as one chunk's task gets it."""
         return visitor
 
-    def _compute(self, graph: dict[Any, Any], keys: list[Step]) -> Sequence[Report]:
-        if self._pool is None:
+    def _compute(self, graph: dict[Any, Any], keys: list[TaskKey]) -> Sequence[TaskReport]:
+        if self._workers == 1:
             return dask.local.get_sync(graph, keys)
-        return dask.threaded.get(graph, keys, pool=self._pool)
+        self._pool = self._pool or ThreadPoolExecutor(self._workers, "ooc-worker")
+        try:
+            return dask.threaded.get(graph, keys, pool=self._pool)
+        except Exception:
+            self.close()  # Dask does not wait for the other tasks
+            raise
 
 
 def _waves(
     chunks: Sequence[Chunk],
-    steps: list[Step],
+    steps: list[TaskKey],
     message_bytes: Sequence[int],
     limit: int,
     longest: int,
-) -> Iterator[list[Step]]:
-    wave: list[Step] = []
+) -> Iterator[list[TaskKey]]:
+    wave: list[TaskKey] = []
     in_flight = 0
     for way, number in steps:
         sender = chunks[number].segments[0] if way == "down" else chunks[number].parents
@@ -181,7 +194,7 @@ def _waves(
     yield wave
 
 
-def _steps(chunks: Sequence[Chunk], backwards: bool) -> list[Step]:
+def _steps(chunks: Sequence[Chunk], backwards: bool) -> list[TaskKey]:
     steps = list(_depth_first(chunks))
     if not backwards:
         return steps
@@ -190,7 +203,7 @@ def _steps(chunks: Sequence[Chunk], backwards: bool) -> list[Step]:
     ]
 
 
-def _depth_first(chunks: Sequence[Chunk]) -> Iterator[Step]:
+def _depth_first(chunks: Sequence[Chunk]) -> Iterator[TaskKey]:
     path: list[int] = []
     for number, chunk in enumerate(chunks):
         while path and path[-1] != chunk.above:
@@ -202,18 +215,18 @@ def _depth_first(chunks: Sequence[Chunk]) -> Iterator[Step]:
         yield "up", path.pop()
 
 
-def _gather(total: Message, parents: Chunk, report: Report) -> None:
+def _gather(total: Message, parents: Chunk, report: TaskReport) -> None:
     for name, rows in report.message.items():
         if name not in total:
             total[name] = np.zeros((parents.segments[0].size, rows.shape[1]))
         total[name][report.first : report.first + len(rows)] += rows
 
 
-def _descend(visitor: Visitor, number: int, above: Report) -> Report:
+def _descend(visitor: Visitor, number: int, above: TaskReport) -> TaskReport:
     return visitor.descend(number, above.message)
 
 
-def _traverse(visitor: Visitor, number: int, above: Report) -> Report:
+def _traverse(visitor: Visitor, number: int, above: TaskReport) -> TaskReport:
     return visitor.traverse(number, above.message)
 
 
@@ -221,11 +234,11 @@ def _ascend(
     visitor: Visitor,
     number: int,
     chunk: Chunk,
-    above: Report,
+    above: TaskReport,
     earlier: Message,
-    later: list[Report],
-    *_: Report,
-) -> Report:
+    later: list[TaskReport],
+    *_: TaskReport,
+) -> TaskReport:
     below = {name: rows.copy() for name, rows in earlier.items()}
     for report in later:
         _gather(below, chunk, report)

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.problem import Segment
-from ooc_solver.runtime.sweep import Message, Report, Totals
+from ooc_solver.runtime.declaration import Binding
+from ooc_solver.runtime.sweep import Message, TaskReport, Totals
 from ooc_solver.runtime.workspace import Vector, Workspace
 
 Value = TypeVar("Value")
@@ -31,6 +32,7 @@ class Nodes:
     def __init__(self, visit: "_Visit", place: int, above: "Nodes | _Outside") -> None:
         self.segment = visit.segments[place]
         self.class_index, self.size = self.segment.class_index, self.segment.size
+        self.is_root = self.class_index == 0
         self.totals, self.keep, self.temporary = visit.totals, visit.arena.keep, visit.arena.temporary
         self.drop_temporaries = visit.arena.drop_temporaries
         self.sent: Message = {}
@@ -86,16 +88,17 @@ class Nodes:
         return self.cached("parent", lambda: self._visit.parents(self) - self._above.segment.start)
 
     def to_children(self, name: str, rows: Floats) -> None:
+        self._visit.require("sends", name)
         self.sent[name] = rows
 
     def send_columns(self, name: str, rows: Floats, columns: Ints) -> None:
         if len(columns):
-            self.sent[name] = rows.take(columns, 1, self.keep((self.size, len(columns))), "clip")
+            self.to_children(name, rows.take(columns, 1, self.keep((self.size, len(columns))), "clip"))
         else:
-            self.sent[name] = rows[:, :0].copy()
+            self.to_children(name, rows[:, :0].copy())
 
     def from_parents(self, name: str) -> Floats:
-        return self._above.sent[name] if self.class_index else np.zeros((1, 0))
+        return np.zeros((1, 0)) if self.is_root else self._above.sent[name]
 
     def to_parents(self, name: str, width: int) -> Floats:
         """The array to add this segment's share to."""
@@ -103,13 +106,23 @@ class Nodes:
 
     def from_children(self, name: str, width: int) -> Floats:
         if name not in self.received:
+            self._visit.require("sends", name)
             self.received[name] = self.keep((self.size, width))
             self.received[name].fill(0)
         return self.received[name]
 
 
-class Pass(Protocol):
-    """One that reads resident arrays lists them in an attribute `inputs`."""
+class Pass:
+    """One sweep down the tree and up again. Each is listed, with its declaration, in a `Needs`."""
+
+    @property
+    def inputs(self) -> Sequence[Resident]:
+        """The resident arrays that the pass reads, which a cluster must send with each task."""
+        return ()
+
+    @property
+    def declared_as(self) -> type["Pass"]:
+        return type(self)
 
     def down(self, nodes: Nodes) -> None:
         """Called after the parents' `down`."""
@@ -118,19 +131,19 @@ class Pass(Protocol):
         """Called after the children's `up`."""
 
 
-class Fused:
-    """Several passes as one, which reads each record once. A later one sees what an earlier one wrote."""
+class Fused(Pass):
+    """Several passes as one, which reads each record once. The last one's declaration must cover them all."""
 
     def __init__(self, *passes: Pass) -> None:
         self._passes = passes
 
     @property
     def inputs(self) -> Sequence[Resident]:
-        return [array for work in self._passes for array in getattr(work, "inputs", ())]
+        return [array for work in self._passes for array in work.inputs]
 
     @property
-    def label(self) -> str:
-        return label(self._passes[-1])
+    def declared_as(self) -> type[Pass]:
+        return self._passes[-1].declared_as
 
     def down(self, nodes: Nodes) -> None:
         for work in self._passes:
@@ -141,11 +154,6 @@ class Fused:
         for work in self._passes:
             work.up(nodes)
             nodes.drop_temporaries()
-
-
-def label(work: Pass) -> str:
-    """For a progress bar."""
-    return getattr(work, "label", type(work).__name__.strip("_").lower())
 
 
 class _Outside:
@@ -174,14 +182,17 @@ class _Visit:
         self._workspace, self._number = workspace, number
         self._open: dict[str, NDArray[Any]] = {}
         self._written: dict[str, Vector] = {}
+        self.require = visitor.binding.require if visitor.binding else lambda use, name: None
         self.arena.reset()
 
     def read(self, vector: Vector) -> NDArray[Any]:
         if vector.name not in self._open:
+            self.require("reads", vector.family)
             self._open[vector.name] = self._workspace.read(vector, self._number)
         return self._open[vector.name]
 
     def write(self, vector: Vector) -> None:
+        self.require("writes", vector.family)
         if vector.name not in self._open:
             self._open[vector.name] = self._workspace.records(vector).target(self._number, self.arena.keep)
         self._written[vector.name] = vector
@@ -201,25 +212,26 @@ class PassVisitor:
     workspace: Workspace
     work: Pass
     parents: Callable[[Nodes], Ints]
+    binding: Binding | None = None  # a check of a solution has no vectors, and declares nothing
     rows: Callable[[Resident, Segment], Floats] = _in_place
     _stores_on_descent: ClassVar[bool] = True
 
-    def descend(self, chunk: int, above: Message) -> Report:
+    def descend(self, chunk: int, above: Message) -> TaskReport:
         visit, _, (nodes,) = self._open(chunk, above)
         self._do(visit, [(self.work.down, nodes)], self._stores_on_descent)
-        return Report({name: rows.copy() for name, rows in nodes.sent.items()}, visit.totals)
+        return TaskReport({name: rows.copy() for name, rows in nodes.sent.items()}, visit.totals)
 
-    def ascend(self, chunk: int, above: Message, below: Message) -> Report:
+    def ascend(self, chunk: int, above: Message, below: Message) -> TaskReport:
         visit, outside, (nodes,) = self._open(chunk, above)
         nodes.received = below
         self._do(visit, [(self.work.up, nodes)])
-        return Report(outside.received, visit.totals, outside.first)
+        return TaskReport(outside.received, visit.totals, outside.first)
 
-    def traverse(self, chunk: int, above: Message) -> Report:
+    def traverse(self, chunk: int, above: Message) -> TaskReport:
         visit, outside, segments = self._open(chunk, above)
         steps = [(self.work.down, nodes) for nodes in segments]
         self._do(visit, steps + [(self.work.up, nodes) for nodes in reversed(segments)])
-        return Report(outside.received, visit.totals, outside.first)
+        return TaskReport(outside.received, visit.totals, outside.first)
 
     def _open(self, number: int, above: Message) -> tuple[_Visit, _Outside, list[Nodes]]:
         workspace = self.workspace
@@ -254,7 +266,7 @@ class RepeatableVisitor(PassVisitor):
 
     _stores_on_descent = False
 
-    def ascend(self, chunk: int, above: Message, below: Message) -> Report:
+    def ascend(self, chunk: int, above: Message, below: Message) -> TaskReport:
         visit, outside, (nodes,) = self._open(chunk, above)
 
         def turn(_: Nodes) -> None:
@@ -262,4 +274,4 @@ class RepeatableVisitor(PassVisitor):
             nodes.totals = visit.totals = Totals()  # those of the way down have been counted
 
         self._do(visit, [(self.work.down, nodes), (turn, nodes), (self.work.up, nodes)])
-        return Report(outside.received, visit.totals, outside.first)
+        return TaskReport(outside.received, visit.totals, outside.first)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ooc_solver.arrays import Ints
 from ooc_solver.model.partition import Chunk
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.runtime.arena import Arena
@@ -23,13 +24,23 @@ class Vector:
     name: str
     widths: Sequence[tuple[int, ...]]  # for each class
     dtype: type = np.float64
+    family: str = ""  # of vectors that take each other's place in a pass; by default its own name
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "family", self.family or self.name)
+
+    @classmethod
+    def several(cls, family: str, count: int, widths: Sequence[tuple[int, ...]]) -> list["Vector"]:
+        return [cls(f"{family}-{number}", widths, family=family) for number in range(count)]
 
     @cached_property
     def node_lengths(self) -> list[int]:
         return [sum(widths) for widths in self.widths]
 
-    def node_bytes(self, class_index: int) -> int:
-        return self.node_lengths[class_index] * np.dtype(self.dtype).itemsize
+    @cached_property
+    def node_bytes(self) -> Ints:
+        """For a node of each class."""
+        return np.array(self.node_lengths, np.int64) * np.dtype(self.dtype).itemsize
 
     def starts(self, segments: Sequence[Segment]) -> list[int]:
         """Where each segment starts in the record, then the record's length."""
@@ -55,6 +66,7 @@ class Vector:
 class Workspace:
     """`resident_bytes` says how much of each vector, by name, may stay in RAM; the rest goes to `scratch`.
 
+    Vectors that it does not name share the room of their family, in the order in which they are first used.
     Reading a record from disk asks for the one `lookahead` further on.
     """
 
@@ -72,7 +84,7 @@ class Workspace:
         self.chunks, self.scratch = chunks, scratch
         self.parent_classes = [node_class.parent for node_class in problem.classes]
         self.arena, self.traffic = Arena(arena_bytes), traffic
-        self._arena_bytes, self._resident_bytes = arena_bytes, resident_bytes
+        self._arena_bytes, self._resident_bytes = arena_bytes, dict(resident_bytes)
         self._records: dict[str, Records] = {}
         self._creating = threading.Lock()
 
@@ -92,7 +104,10 @@ class Workspace:
         with self._creating:
             if vector.name not in self._records:
                 lengths = [vector.starts(chunk.segments)[-1] for chunk in self.chunks]
-                room = self._resident_bytes[vector.name] // np.dtype(vector.dtype).itemsize
+                owner = vector.name if vector.name in self._resident_bytes else vector.family
+                itemsize = np.dtype(vector.dtype).itemsize
+                room = max(self._resident_bytes[owner], 0) // itemsize
+                self._resident_bytes[owner] -= sum(lengths) * itemsize
                 resident = int(np.searchsorted(np.cumsum(lengths), room, side="right"))
                 path = None if self.scratch is None else self.scratch / vector.name
                 self._records[vector.name] = Records(lengths, vector.dtype, resident, path, self.traffic)

@@ -1,1 +1,1 @@
-"""A solve from end to end: options, plan, run, checkpoints and verdict."""
+"""One solve, from the plan to the result, with any method."""

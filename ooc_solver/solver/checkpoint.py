@@ -5,7 +5,7 @@ run-N/                one for each start or resumption, since each may cut the t
     scaling, chunks   what is needed to read its iterates
     iterate-K, ...    the vectors that do not fit in RAM; a committed iterate is never written to
     saved-K           copies of iterates that do fit; or a decomposition's cuts, bases and best point
-    prices/K          the prices of each pass of a decomposition
+    prices/K          the duals of each pass of a decomposition
 """
 
 import re
@@ -17,13 +17,11 @@ from typing import Any
 import numpy as np
 
 from ooc_solver.errors import InputError
-from ooc_solver.ipm.solution import IterateReader
-from ooc_solver.kkt.regularisation import Schedule
+from ooc_solver.method import AFRESH, Snapshot
 from ooc_solver.model.partition import Chunk
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.runtime.reader import VectorReader
 from ooc_solver.runtime.workspace import Vector
-from ooc_solver.solver.run import Run
 from ooc_solver.transforms.scaling import Scaling
 from ooc_storage import (
     DamageError,
@@ -38,7 +36,6 @@ from ooc_storage import (
 
 FORMAT, VERSION = "ooc-solver checkpoint", 2
 MANIFEST = "checkpoint.json"
-AFRESH = "use another folder, or --overwrite without --resume to start afresh"
 COST_SHARE = 0.03  # of the time of a solve in RAM
 SHORTEST_INTERVAL = 1.0  # seconds
 GUESSED_RATE = 2e8  # bytes a second, until a save has been timed
@@ -48,8 +45,8 @@ _ITERATE = re.compile(r"run-\d+/(iterate|saved)-\d")
 
 
 @dataclass
-class Tally:
-    """What a solve has done since its very start."""
+class Counters:
+    """What a solve has done since its very start. Checkpoints store these fields."""
 
     iteration: int = 0
     pcg_iterations: int = 0
@@ -59,55 +56,49 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Saved:
-    """A committed checkpoint."""
+class Checkpoint:
+    """A committed checkpoint. `state` is its manifest, and `name` that of its snapshot in `run`."""
 
-    tally: Tally
+    counters: Counters
     run: Place
-    iterate: str
-    decomposition: dict[str, Any] | None
-    schedule: Schedule  # of the regularisation, so that the method goes on as it would have
+    name: str
+    state: Mapping[str, Any]
 
     @property
     def method(self) -> str:
-        return self.decomposition["settings"]["method"] if self.decomposition else "ipm"
+        decomposition = self.state.get("decomposition")
+        return decomposition["settings"]["method"] if decomposition else "ipm"
 
-    def _records(self, name: str) -> list[Any]:
+    def records(self, name: str) -> list[Any]:
         records = Records.open(self.run / name, self.run.traffic)
         return [records.read(number, np.empty) for number in range(len(records))]
 
     def scaling(self, problem: Problem) -> Scaling:
-        objective, columns, rows = self._records("scaling")
+        objective, columns, rows = self.records("scaling")
         widths = np.cumsum([(len(c.columns), len(c.rows)) for c in problem.classes], axis=0)
         if (len(objective), len(columns), len(rows)) != (1, *widths[-1]):
             raise DamageError(f"{self.run / 'scaling'} is damaged: it does not fit the problem")
         return Scaling(np.split(columns, widths[:-1, 0]), np.split(rows, widths[:-1, 1]), float(objective[0]))
 
-    def _open(self, vector: Vector, name: str) -> tuple[list[list[Segment]], Vector, Records]:
-        counts, table = self._records("chunks")
+    def reader(self, vector: Vector, path: str) -> VectorReader:
+        return _CheckpointReader(self, vector, path)
+
+
+class _CheckpointReader(VectorReader):
+    def __init__(self, checkpoint: Checkpoint, vector: Vector, path: str) -> None:
+        self._arguments = checkpoint, vector, path
+        counts, table = checkpoint.records("chunks")
         chunks = [
             [Segment(*row) for row in rows.tolist()] for rows in np.split(table.reshape(-1, 3), counts[:-1])
         ]
-        records = Records.open(self.run / name, self.run.traffic)
+        records = Records.open(checkpoint.run / path, checkpoint.run.traffic)
         if records.lengths.tolist() != [vector.starts(segments)[-1] for segments in chunks]:
-            raise DamageError(f"{self.run / name} is damaged: it does not fit the problem")
-        return chunks, vector, records
-
-    def vector(self, vector: Vector, name: str) -> VectorReader:
-        return VectorReader(*self._open(vector, name))
-
-    def reader(self, vector: Vector) -> IterateReader:
-        reader = _SavedReader(*self._open(vector, self.iterate))
-        reader.saved = self
-        return reader
-
-
-class _SavedReader(IterateReader):
-    saved: Saved
+            raise DamageError(f"{checkpoint.run / path} is damaged: it does not fit the problem")
+        super().__init__(chunks, vector, records)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process opens the checkpoint for itself."""
-        return Saved.reader, (self.saved, self._vector)
+        return _CheckpointReader, self._arguments
 
 
 class Checkpoints:
@@ -128,7 +119,7 @@ class Checkpoints:
         """Where this run's vectors go."""
         return self._folder / self._run
 
-    def load(self) -> Saved:
+    def load(self) -> Checkpoint:
         """The committed checkpoint. All else in the folder is dropped."""
         file = self._folder.where(MANIFEST)
         try:
@@ -138,7 +129,7 @@ class Checkpoints:
         version, name = manifest.get("version"), manifest.get("iterate")
         if version == 1:
             manifest["fixes_states"] = False
-        counts: list[Any] = [manifest.get(entry.name) for entry in fields(Tally)]
+        counts: list[Any] = [manifest.get(entry.name) for entry in fields(Counters)]
         if isinstance(version, int) and version > VERSION:
             raise RefusedError(f"{file} has format version {version}; this release reads up to {VERSION}")
         if not (
@@ -153,52 +144,32 @@ class Checkpoints:
         for entry in set((self._folder / run).names()) - {iterate, "scaling", "chunks", "prices"}:
             (self._folder / run).remove(entry)
         self._run = f"run-{int(run.removeprefix('run-')) + 1}"
-        schedule = Schedule.of(manifest["regularisation"]) if "regularisation" in manifest else Schedule()
-        return Saved(Tally(*counts), self._folder / run, iterate, manifest.get("decomposition"), schedule)
+        return Checkpoint(Counters(*counts), self._folder / run, iterate, manifest)
 
-    def holds_scratch(self, run: Run) -> bool:
-        """Whether the run's iterates on disk are their own checkpoints."""
-        scratch = run.workspace.scratch
-        return run.setup.plan.scratch_bytes > 0 and scratch is not None and scratch.is_same(self.scratch)
-
-    def is_due(self, records: Records) -> bool:
-        """For any other run, whose checkpoint is a copy that must cost little."""
-        cost = self._cost or 8 * int(records.lengths.sum()) / GUESSED_RATE
+    def is_due(self, copy_bytes: int | None) -> bool:
+        """A snapshot that is a copy must cost little. Any other is always due, lest it be overwritten."""
+        if copy_bytes is None:
+            return True
+        cost = self._cost or copy_bytes / GUESSED_RATE
         return time.monotonic() - self._last_time >= max(SHORTEST_INTERVAL, cost / COST_SHARE)
 
     @property
     def next_copy(self) -> str:
         return "saved-1" if self._committed.endswith("saved-0") else "saved-0"
 
-    def commit(self, run: Run, vector: Vector, tally: Tally) -> None:
-        """A run whose scratch is here must commit every iterate, so that none overwrites the one named."""
-        name = vector.name if self.holds_scratch(run) else self.next_copy
-        records, state = (
-            {name: run.workspace.records(vector)},
-            {"regularisation": run.newton.system.schedule.numbers},
-        )
-        self.commit_records(name, records, run.form.scaling, run.chunks, tally, state)
-
-    def commit_records(
-        self,
-        name: str,
-        records: Mapping[str, Records],
-        scaling: Scaling,
-        chunks: Sequence[Chunk],
-        tally: Tally,
-        state: Mapping[str, Any],
+    def commit(
+        self, snapshot: Snapshot, scaling: Scaling, chunks: Sequence[Chunk], counters: Counters
     ) -> None:
-        """`state` has the method's own entries of the manifest."""
         started, is_first = time.monotonic(), not self._committed.startswith(f"{self._run}/")
         if is_first:
             self._describe(scaling, [chunk.segments for chunk in chunks])
-        for place, vector in records.items():
+        for place, vector in snapshot.records.items():
             vector.persist(self.scratch / place)
         self.scratch.sync()
         self._folder.sync()
-        iterate = f"{self._run}/{name}"
+        iterate = f"{self._run}/{snapshot.name}"
         manifest = dict(format=FORMAT, version=VERSION, fingerprint=self._fingerprint, iterate=iterate)
-        write_json(self._folder, MANIFEST, seal(manifest | asdict(tally) | dict(state)))
+        write_json(self._folder, MANIFEST, seal(manifest | asdict(counters) | dict(snapshot.state)))
         self._committed = iterate
         if is_first:
             self._remove_runs(but=self._run)

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from ooc_solver.errors import BudgetError
+from ooc_solver.method import Method
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
 from ooc_solver.results.store import result_bytes
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
 from ooc_solver.sizes import format_bytes
-from ooc_solver.solver.checkpoint import Checkpoints, Saved
-from ooc_solver.solver.setup import Planned
+from ooc_solver.solver.checkpoint import Checkpoint, Checkpoints
 from ooc_storage import Folder, Lock, Place, RefusedError, StorageError, Traffic, locate
 
 TEMPORARY = "ooc-solver-temporary-"
@@ -56,16 +56,16 @@ class Folders:
         with temporary_folder(self.working.path) as path:
             yield Folder(path, self._traffic)
 
-    def check_disk(self, setup: Planned) -> None:
+    def check_disk(self, method: Method) -> None:
         """Refuse a solve whose scratch, checkpoints and result cannot fit."""
-        saved_bytes = 0 if self.is_scratch_apart else setup.checkpoint_bytes
-        wanted = [(self._scratch, setup.plan.scratch_bytes + saved_bytes)]
+        saved_bytes = 0 if self.is_scratch_apart else method.checkpoint_bytes
+        wanted = [(self._scratch, method.plan.scratch_bytes + saved_bytes)]
         if isinstance(self.out, Folder):
-            wanted.append((self.out, result_bytes(setup.problem.model)))
+            wanted.append((self.out, result_bytes(method.problem.model)))
             if isinstance(self._scratch, Folder) and _device(self._scratch.path) == _device(self.out.path):
                 wanted = [(self._scratch, sum(size for _, size in wanted))]
         for place, needed in wanted:
-            self._require_disk(setup.problem, place, needed)
+            self._require_disk(method.problem, place, needed)
 
     def check_least_disk(self, problem: Problem) -> None:
         """Refuse a tree of which not even x and its multipliers fit, before its plan blames the memory."""
@@ -103,7 +103,7 @@ class Folders:
             yield
 
     @contextmanager
-    def claim_checkpoints(self, fingerprint: str) -> Iterator[tuple[Checkpoints, Saved | None]]:
+    def claim_checkpoints(self, fingerprint: str) -> Iterator[tuple[Checkpoints, Checkpoint | None]]:
         """Hold the folder, with the checkpoint to go on from. On the way out only a checkpoint is left."""
         folder, options = self.checkpoint, self._options
         assert folder is not None

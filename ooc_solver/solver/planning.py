@@ -6,39 +6,38 @@ import numpy as np
 
 from ooc_solver.arrays import Bools
 from ooc_solver.linalg import cholmod
+from ooc_solver.method import Method
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import Survey, survey
 from ooc_solver.options import Options
-from ooc_solver.runtime.plan import COMPILER
 from ooc_solver.sizes import format_bytes
-from ooc_solver.solver.setup import Planned, set_up
-from ooc_solver.solver.warmup import CORRECTORS, will_not_compile
 from ooc_solver.transforms.presolve import presolve
 from ooc_solver.transforms.two_stage import TwoStage
 
 MOST_SURVEYED = 10**7  # nodes; a larger tree is first planned from its classes alone
 
 
-def refuse_unsuited(problem: Problem, options: Options) -> None:
-    if options.method != "ipm":
-        from ooc_solver.solver.nested import setup
-
-        setup.refuse_unsuited(problem, options)
-
-
-def set_up_method(problem: Problem, equalities: list[Bools], options: Options) -> Planned:
+def method_type(options: Options) -> type[Method]:
+    """Each method is imported only if it is used: both take time and memory to load."""
     if options.method == "ipm":
-        return set_up(problem, equalities, options)
-    from ooc_solver.solver.nested import setup
+        from ooc_solver.ipm.method import InteriorPoint
 
-    return setup.set_up(problem, options)
+        return InteriorPoint
+    from ooc_solver.decomposition.method import Decomposition
+
+    return Decomposition
 
 
-def outline_setup(problem: Problem, options: Options) -> Planned:
-    """Reads no node. A row whose two limits both vary is taken for an equality if their base values agree."""
-    return set_up(problem, [_likely_equalities(node_class) for node_class in problem.classes], options)
+def plan_unread(problem: Problem, options: Options) -> Method | None:
+    """For a huge tree, a plan that reads no node.
+
+    A row whose two bounds both vary is taken for an equality if their base values agree.
+    """
+    if problem.first_nodes[-1] <= MOST_SURVEYED or not method_type(options).can_plan_unread:
+        return None
+    return method_type(options)(problem, list(map(_likely_equalities, problem.classes)), options)
 
 
 def _likely_equalities(node_class: NodeClass) -> Bools:
@@ -56,25 +55,16 @@ def prepare(problem: Problem, options: Options, fixes_states: bool = True) -> tu
 
 
 def plan(problem: Problem, options: Options) -> dict[str, Any]:
-    refuse_unsuited(problem, options)
-    if problem.first_nodes[-1] > MOST_SURVEYED and options.method == "ipm":
-        setup = outline_setup(problem, options)
-    else:
+    method_type(options).refuse_unsuited(problem, options)
+    if (method := plan_unread(problem, options)) is None:
         _, reduced, found = prepare(problem, options)
-        setup = set_up_method(reduced, found.equalities, options)
-    return summarise(setup, options)
+        method = method_type(options)(reduced, found.equalities, options)
+    return summarise(method, options)
 
 
-def summarise(setup: Planned, options: Options) -> dict[str, Any]:
-    plan, model = setup.plan, setup.problem.model
-    tree = setup.problem.inner if isinstance(setup.problem, TwoStage) else setup.problem
-    # The layout always leaves room for the compiler, so that it and the result do not depend on a cache.
-    components = dict(plan.components)
-    if not options.processes and setup.linking_name and will_not_compile(setup.linking_name):
-        components["runtime"] -= COMPILER
-        components.pop("pcg_kernels", None)
-        if will_not_compile(CORRECTORS):
-            components.pop("corrector_kernels", None)
+def summarise(method: Method, options: Options) -> dict[str, Any]:
+    plan, model, components = method.plan, method.problem.model, method.expected_components()
+    tree = method.problem.inner if isinstance(method.problem, TwoStage) else method.problem
     unused = plan.components["runtime"] - components["runtime"]
     return sizes(model.written) | {
         "with_risk": None if model.written is model else _sizes(model),
@@ -84,8 +74,8 @@ def summarise(setup: Planned, options: Options) -> dict[str, Any]:
         "minimum_memory_bytes": plan.minimum_bytes,
         "scratch_bytes": plan.scratch_bytes,
         "method": options.method,
-        "linking": setup.linking_name,
-        "linking_reason": setup.reason,
+        "linking": method.linking,
+        "linking_reason": method.reason,
         "threads": plan.workers,
         "workers": options.processes,
         "chunk_bytes": plan.chunk_bytes,

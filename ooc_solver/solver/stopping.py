@@ -5,6 +5,8 @@ import threading
 import time
 from typing import Any
 
+from ooc_solver.method import Status
+
 
 class Stopped(Exception):
     """Abandons a pass. Its argument is the status."""
@@ -38,10 +40,12 @@ class Stop:
         return time.monotonic() - self._started
 
     @property
-    def reason(self) -> str | None:
+    def reason(self) -> Status | None:
         if self._is_signalled:
-            return "interrupted"
-        return "time_limit" if self._time_limit is not None and self.seconds >= self._time_limit else None
+            return Status.INTERRUPTED
+        return (
+            Status.TIME_LIMIT if self._time_limit is not None and self.seconds >= self._time_limit else None
+        )
 
     def raise_if_asked(self) -> None:
         if self.reason is not None:

@@ -13,6 +13,7 @@ from ooc_solver.errors import BudgetError, InputError
 from ooc_solver.instances.rm import rm_problem
 from ooc_solver.io.store import StoredProblem, write_problem
 from ooc_solver.io.store.writing import check_codec
+from ooc_solver.ipm.warmup import is_cached
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
 from ooc_solver.runtime import machine
@@ -21,7 +22,6 @@ from ooc_solver.runtime.plan import COMPILER
 from ooc_solver.sizes import MIB, format_bytes
 from ooc_solver.solver import planning
 from ooc_solver.solver.folders import temporary_folder
-from ooc_solver.solver.warmup import is_cached
 from ooc_solver.studies.measuring import Measured, measure
 
 BUDGETS = 4  # by default, from the least that would do to what holds everything

@@ -8,8 +8,8 @@ import pytest
 
 import ooc_solver as ooc
 from cases.support import watched
-from ooc_solver.decomposition.loop import Nested
-from ooc_solver.decomposition.recourse import Trouble
+from ooc_solver.decomposition.loop import NestedDecomposition
+from ooc_solver.decomposition.recourse import SubproblemError
 from ooc_solver.results.check import Check
 from ooc_solver.solver import accuracy
 from ooc_solver.solver.accuracy import Accuracy
@@ -172,7 +172,7 @@ def test_a_signal_in_the_extra_iterations_leaves_an_optimum(hidden, first_accept
 def test_the_accepted_point_outlives_later_passes(hidden, first_accepted, monkeypatch, request, is_streaming):
     if is_streaming:
         request.getfixturevalue("streaming")
-    last, rounds = first_accepted("benders"), Nested.rounds
+    last, rounds = first_accepted("benders"), NestedDecomposition.rounds
     with pytest.warns(ooc.ModelWarning, match="the absolute gap"):
         accepted = solve(hidden, method="benders", cuts=1, max_iterations=last)
 
@@ -182,9 +182,9 @@ def test_the_accepted_point_outlives_later_passes(hidden, first_accepted, monkey
             yield next(usual)
         for _ in range(4):  # both points are written over
             next(usual)
-        raise Trouble
+        raise SubproblemError
 
-    monkeypatch.setattr(Nested, "rounds", failing)
+    monkeypatch.setattr(NestedDecomposition, "rounds", failing)
     with pytest.warns(ooc.ModelWarning, match="the absolute gap"):
         result = solve(hidden, method="benders", cuts=1)
     assert (result.status, result.objective) == ("optimal", accepted.objective)

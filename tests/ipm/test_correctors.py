@@ -11,15 +11,14 @@ import ooc_solver as ooc
 from cases.support import network, solved
 from kkt.awkward import awkward_tree
 from kkt.explicit import whole_tree
-from ooc_solver.ipm import correctors, loop, step_length
+from ooc_solver.ipm import correctors, loop, planning, step_length
 from ooc_solver.ipm.barrier import Target
 from ooc_solver.ipm.correctors import Trial
 from ooc_solver.ipm.newton import Newton
+from ooc_solver.ipm.planning import Setup
 from ooc_solver.kkt.regularisation import Regularisation, Schedule
 from ooc_solver.model.nodes import Node, from_nodes
-from ooc_solver.runtime import plan
-from ooc_solver.solver import run, setup
-from ooc_solver.solver.setup import Setup
+from ooc_solver.runtime import executor, plan
 from oracle import form_solution, reference
 from risk.compact import Compact, agreed
 from runtime.test_repeats import Stammering
@@ -141,7 +140,7 @@ def on_disk(monkeypatch):
             made, plan=replace(made.plan, resident=dict.fromkeys(sizes, 0), scratch_bytes=sum(sizes.values()))
         )
 
-    monkeypatch.setattr(setup, "Setup", streaming)
+    monkeypatch.setattr(planning, "Setup", streaming)
 
 
 @pytest.mark.parametrize(
@@ -156,7 +155,7 @@ def test_in_chunks_on_two_threads_and_with_repeated_tasks(monkeypatch, added, on
     assert ooc.plan(problem, **options)["threads"] == 2
     once = ooc.solve(problem, **options)
     assert added and once.objective == pytest.approx(reference(problem)[1], rel=1e-6)
-    monkeypatch.setattr(run, "PassVisitor", Stammering)
+    monkeypatch.setattr(executor, "PassVisitor", Stammering)
     monkeypatch.setattr(Stammering, "ascents", 0)
     repeated = ooc.solve(problem, **options)
     assert Stammering.ascents and repeated.status == "optimal"

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ooc_solver.ipm.planning import InteriorPointProgram, set_up
+from ooc_solver.ipm.run import InteriorPointRun
 from ooc_solver.model.problem import Segment
 from ooc_solver.model.validation import survey
 from ooc_solver.options import Options
-from ooc_solver.runtime.log import Log
-from ooc_solver.solver.run import Run
-from ooc_solver.solver.setup import set_up
+from ooc_solver.runtime.executor import Environment, Executor
+from ooc_solver.runtime.visit import Pass
 from ooc_solver.transforms.scaling import choose_scaling
-from ooc_storage import Traffic
 from oracle import extensive_form
 
 
@@ -27,13 +27,21 @@ def whole_tree(problem, chunk_for_each_node=False, **options):
     setup = set_up(problem, found.equalities, Options(2**32, threads=1, **options))
     if chunk_for_each_node:
         setup = replace(setup, plan=replace(setup.plan, chunk_bytes=1))
-    with Run(setup, choose_scaling(problem, found), None, Traffic(), Log().progress) as run:
-        run.load_data()
+    with opened(setup, choose_scaling(problem, found)) as run:
         yield WholeTree(run)
 
 
+@contextmanager
+def opened(setup, scaling):
+    with Executor(Environment(), lambda: InteriorPointProgram(setup, scaling)) as executor:
+        executor.bindings[Steps] = None  # it may touch anything
+        run = InteriorPointRun(executor, 1e-6)
+        run.load_data()
+        yield run
+
+
 @dataclass
-class Steps:
+class Steps(Pass):
     """A pass made of two functions."""
 
     down: object = lambda nodes: None
@@ -87,7 +95,7 @@ class WholeTree:
         for columns in self.augmented:
             self.is_augmented[columns] = True
         self.column_weight, self.row_weight = np.zeros(len(self.cost)), np.zeros(len(self.b))
-        run._sweep(Steps(down=self._note_weights))
+        run.executor.run(Steps(down=self._note_weights))
 
     def _scale(self, form, slacked):
         scaling, slacks = self.run.form.scaling, len(slacked)
@@ -117,7 +125,7 @@ class WholeTree:
 
     def _note_weights(self, nodes):
         """The barrier weights are the solver's choice, and no part of the model."""
-        weight = self.run.data.of(nodes).weight[:, None]
+        weight = self.run.executor.program.data.of(nodes).weight[:, None]
         self.column_weight[of(nodes, self.columns)] = self.row_weight[of(nodes, self.rows)] = weight
 
     def standard_values(self, x):
@@ -134,7 +142,7 @@ class WholeTree:
                     array = array.view(np.uint16)[:, : index[nodes.class_index].shape[1]]
                 target[of(nodes, index)] = array
 
-        self.run._sweep(Steps(down=gather))
+        self.run.executor.run(Steps(down=gather))
         return whole
 
     def iterate(self):

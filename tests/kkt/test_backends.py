@@ -7,11 +7,11 @@ import pytest
 
 from kkt.awkward import DENSE, awkward_tree, with_expectations
 from kkt.explicit import Steps, of, whole_tree
+from ooc_solver.kkt import choice
 from ooc_solver.kkt.backend import SLOTS
 from ooc_solver.kkt.bordered import BorderedBackend
 from ooc_solver.kkt.regularisation import Regularisation
 from ooc_solver.linalg.solve import Reduced
-from ooc_solver.solver import choice
 from oracle import reference_solution
 from trees import hard_tree
 
@@ -72,7 +72,9 @@ class Slots:
             self.backend.factor(nodes, self.at(nodes))
             self._eliminate(nodes, 0, first_side)
 
-        self.system.factored(self.tree.newton.matrix, self.tree.run._sweep(Steps(down, up)), point.progress)
+        self.system.factored(
+            self.tree.newton.matrix, self.tree.run.executor.run(Steps(down, up)), point.progress
+        )
 
     def eliminate(self, slot, side):
         self.system.run(Steps(up=lambda nodes: self._eliminate(nodes, slot, side)))
@@ -143,4 +145,4 @@ def test_the_trees_have_every_kind_of_row_and_column(name):
             assert (is_special & tree.is_augmented).any() and (is_special & ~tree.is_augmented).any()
         assert DENSE in tree.run.form.classes[-1].shape.augmented
         assert np.linalg.matrix_rank(tree.A) < len(tree.A)
-        assert any(chunk.is_top for chunk in tree.run.chunks)
+        assert any(chunk.is_top for chunk in tree.run.executor.chunks)

@@ -4,9 +4,8 @@ import pytest
 
 import ooc_solver as ooc
 from cases.support import network
-from ooc_solver.runtime import plan
+from ooc_solver.runtime import executor, plan
 from ooc_solver.runtime.visit import RepeatableVisitor
-from ooc_solver.solver import run
 
 
 class Stammering(RepeatableVisitor):
@@ -29,7 +28,7 @@ def test_repeated_tasks_change_nothing(monkeypatch, linking):
     monkeypatch.setattr(plan, "SHORTEST_TASK", 1)
     problem, options = network(stages=3, branches=2, quadratic=True), dict(threads=2, linking=linking)
     once = ooc.solve(problem, **options)
-    monkeypatch.setattr(run, "PassVisitor", Stammering)
+    monkeypatch.setattr(executor, "PassVisitor", Stammering)
     monkeypatch.setattr(Stammering, "ascents", 0)
     repeated = ooc.solve(problem, **options)
     assert Stammering.ascents and repeated.status == "optimal"

@@ -38,9 +38,9 @@ class SplitBlocks(Blockwise):
     def own_augmented(self, class_index: int) -> Ints:
         return self._compact[class_index].augmented
 
-    def buffer_bytes(self, class_index: int) -> int:
+    def temporary_bytes(self, class_index: int) -> int:
         shape = self.shapes[class_index]
-        return super().buffer_bytes(class_index) + 8 * (
+        return super().temporary_bytes(class_index) + 8 * (
             shape.columns + len(shape.states) * (len(shape.states) + 1) // 2
         )
 

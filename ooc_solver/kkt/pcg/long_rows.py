@@ -10,7 +10,7 @@ import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.jit import kernel
-from ooc_solver.kkt.pcg.short_rows import Entries, ShortRows, copy_entries, state_entries
+from ooc_solver.kkt.pcg.short_rows import RowEntries, ShortRows, copy_entries, state_entries
 from ooc_solver.linalg.factor import Terms
 from ooc_solver.linalg.products import Matrix
 from ooc_solver.linalg.shape import Shape
@@ -42,7 +42,7 @@ class Side(NamedTuple):
 class LongRows(NamedTuple):
     rows: Ints
     shared: Shared
-    others: Entries  # of W, outside the states, with their long rows and columns; sorted by column
+    others: RowEntries  # of W, outside the states, with their long rows and columns; sorted by column
     on_copies: Side
     on_states: Side
 
@@ -75,9 +75,9 @@ def _long_rows(shape: Shape, short: ShortRows, is_short: Bools, may_be_long: Boo
     shared = Shared(*_indices(long, partner[W.columns[long]], np.searchsorted(rows, W.rows[long])))
     entries = np.flatnonzero(np.isin(W.rows, rows) & ~is_state)
     entries = entries[np.argsort(W.columns[entries], kind="stable")]
-    others = Entries(*_indices(entries, np.searchsorted(rows, W.rows[entries]), W.columns[entries]))
+    others = RowEntries(*_indices(entries, np.searchsorted(rows, W.rows[entries]), W.columns[entries]))
 
-    def side(own: Entries, *of_short_rows: Entries) -> Side:
+    def side(own: RowEntries, *of_short_rows: RowEntries) -> Side:
         source, place = np.full((2, shape.rows), -1)
         for at in of_short_rows:
             source[at.rows], place[at.rows] = at.entries, at.places

@@ -17,7 +17,7 @@ from ooc_solver.linalg.products import Matrix
 from ooc_solver.linalg.shape import Shape
 
 
-class Entries(NamedTuple):
+class RowEntries(NamedTuple):
     """Some entries of W or T, with the row and the state or copy of each."""
 
     entries: Ints
@@ -27,10 +27,10 @@ class Entries(NamedTuple):
 
 class ShortRows(NamedTuple):
     is_state: Bools
-    on_copies: Entries  # of rows with a copy and no state
-    on_states: Entries  # of rows with a state and no copy
-    from_copies: Entries  # of rows with both; a copy or state is in at most one of these
-    to_states: Entries
+    on_copies: RowEntries  # of rows with a copy and no state
+    on_states: RowEntries  # of rows with a state and no copy
+    from_copies: RowEntries  # of rows with both; a copy or state is in at most one of these
+    to_states: RowEntries
 
     @property
     def carried(self) -> Carried:
@@ -41,14 +41,14 @@ class ShortRows(NamedTuple):
         return self.is_state.nbytes + sum(array.nbytes for at in self[1:] for array in at)
 
 
-def copy_entries(shape: Shape, entries: Ints) -> Entries:
+def copy_entries(shape: Shape, entries: Ints) -> RowEntries:
     places = np.searchsorted(shape.border, shape.T.columns[entries])
-    return Entries(*(array.astype(np.uint32) for array in (entries, shape.T.rows[entries], places)))
+    return RowEntries(*(array.astype(np.uint32) for array in (entries, shape.T.rows[entries], places)))
 
 
-def state_entries(shape: Shape, entries: Ints) -> Entries:
+def state_entries(shape: Shape, entries: Ints) -> RowEntries:
     places = np.searchsorted(shape.states, shape.W.columns[entries])
-    return Entries(*(array.astype(np.uint32) for array in (entries, shape.W.rows[entries], places)))
+    return RowEntries(*(array.astype(np.uint32) for array in (entries, shape.W.rows[entries], places)))
 
 
 def short_rows(shape: Shape) -> ShortRows:
@@ -85,7 +85,7 @@ def row_diagonals(out: Floats, is_state: Bools, terms: Terms) -> None:
 
 
 @kernel
-def add_to_hessian(inverse_hessian: Floats, at: Entries, A: Matrix, s: Floats) -> None:
+def add_to_hessian(inverse_hessian: Floats, at: RowEntries, A: Matrix, s: Floats) -> None:
     """1 / h += a^2 / s, for the rows that have a state alone or a copy alone, with the entry a."""
     for node in range(len(inverse_hessian)):
         values, own = A.table[A.variant[node]], inverse_hessian[node]

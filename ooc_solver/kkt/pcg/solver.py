@@ -12,9 +12,11 @@ rows alone. The next iteration sees it as primal infeasibility.
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
+
+import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.kkt.backend import (
@@ -41,9 +43,10 @@ from ooc_solver.linalg.factor import Terms
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
 from ooc_solver.model.problem import Problem
+from ooc_solver.runtime.declaration import Declaration
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.sweep import Totals
-from ooc_solver.runtime.visit import Nodes
+from ooc_solver.runtime.visit import Nodes, Pass
 from ooc_solver.sizes import MIB
 
 KERNEL_BYTES = 40 * MIB  # what compiling them adds to a first run
@@ -83,7 +86,7 @@ class Preconditioner(Protocol):
 
 
 @dataclass(frozen=True)
-class Method:
+class PcgSettings:
     """The first three are the user's options. The plan settles whether each node's K stays in memory."""
 
     preconditioner: str = "coupled"
@@ -93,7 +96,7 @@ class Method:
 
 
 @dataclass(frozen=True)
-class _Product:
+class _MultiplyBlocks(Pass):
     """out = K multipliers, as a pass over the stored factors."""
 
     blocks: SplitBlocks
@@ -107,34 +110,28 @@ class _Product:
     def down(self, nodes: Nodes) -> None:
         self.blocks.multiply(nodes, self.multipliers, self.out)
 
-    def up(self, nodes: Nodes) -> None:
-        pass
 
-
-class _Idle:
-    def down(self, nodes: Nodes) -> None:
-        pass
-
-    up = down
+class _Idle(Pass):
+    """Gives the workers a chance to poll."""
 
 
 class PcgBackend(Backend):
     name = "pcg"
 
-    def __init__(self, problem: Problem, shapes: Sequence[Shape], method: Method) -> None:
-        self.method, self.links = method, Links(problem, shapes)
+    def __init__(self, problem: Problem, shapes: Sequence[Shape], settings: PcgSettings) -> None:
+        self.settings, self.links = settings, Links(problem, shapes)
         self._classes = problem.classes
-        self._blocks = SplitBlocks(shapes, method.condenses)
-        self._condensed = CondensedBlocks(self.links) if method.condenses else None
+        self._blocks = SplitBlocks(shapes, settings.condenses)
+        self._condensed = CondensedBlocks(self.links) if settings.condenses else None
         self.preconditioner = self._choose_preconditioner()
-        self._tolerance = Scheduled(*method.schedule) if method.schedule else Adaptive()
+        self._tolerance = Scheduled(*settings.schedule) if settings.schedule else Adaptive()
         self.products = self._reported = 0
         self._radius = 0.0
         self._solved: Weights = {}
         self._is_near = False
 
     def _choose_preconditioner(self) -> Preconditioner:
-        if self.method.preconditioner == "tridiagonal":
+        if self.settings.preconditioner == "tridiagonal":
             return Tridiagonal(self.links)
         if self._condensed:
             return BlockChains(self.links, self._condensed)
@@ -148,13 +145,13 @@ class PcgBackend(Backend):
 
     @property
     def description(self) -> str:
-        terms = f" in a series of {self.method.series_terms} terms" * (self.method.series_terms > 1)
+        terms = f" in a series of {self.settings.series_terms} terms" * (self.settings.series_terms > 1)
         blocks = "resident condensed blocks" if self._condensed else "a pass for each product"
         return f"{self.preconditioner.description}{terms}, {blocks}"
 
     def needs(self) -> Needs:
         blocks, links, class_indices = self._blocks, self.links, range(len(self.links.counts))
-        vectors = Gradients.resident_bytes(links, self.method.series_terms) + Sharing.resident_bytes(links)
+        vectors = Gradients.resident_bytes(links, self.settings.series_terms) + Sharing.resident_bytes(links)
         vectors += SLOTS * (links.copy_bytes + links.state_bytes) + 2 * links.state_bytes
         components = {
             "pcg_kernels": KERNEL_BYTES,
@@ -163,33 +160,29 @@ class PcgBackend(Backend):
         }
         if self._condensed:
             components["condensed_blocks"] = self._condensed.resident_bytes
-        return Needs(
-            # Streamed products read the factors and nothing else.
-            vectors=blocks.vectors[:: 1 if self._condensed else -1],
-            resident_bytes=blocks.index_bytes,
+        copies, states = np.array(links.copies), np.array(links.states)
+        temporaries = np.array([self.preconditioner.buffer_bytes(index) for index in class_indices])
+        needs = blocks.needs() + Needs(
+            passes={_MultiplyBlocks: Declaration(), _Idle: Declaration()},
+            common=Declaration(
+                sends={"copy_theta": states}, temporaries=temporaries + 8 * (copies + 3 * states)
+            ),
+            exchange_bytes=8 * np.array([self._exchanged(index) for index in class_indices]),
             components=components,
-            workspace_bytes=blocks.workspace_bytes,
-            buffer_bytes=[
-                blocks.buffer_bytes(class_index)
-                + self.preconditioner.buffer_bytes(class_index)
-                + 8 * (links.copies[class_index] + 3 * links.states[class_index])
-                for class_index in class_indices
-            ],
-            message_bytes=[0 for _ in class_indices],
-            work=[ordering.work for ordering in blocks.orderings],
-            exchange_bytes=[8 * self._exchanged(class_index) for class_index in class_indices],
         )
+        # Streamed products read the factors and nothing else, so those come first.
+        return needs if self._condensed else replace(needs, vectors=needs.vectors[::-1])
 
     def _exchanged(self, class_index: int) -> int:
         """The most numbers that one pass reads and fills for a node: Evaluate's, or Predict's."""
         sides = self.links.copies[class_index] + self.links.states[class_index]
-        return 1 + 4 * sides + self.preconditioner.collected(class_index) + sides**2 * self.method.condenses
+        return 1 + 4 * sides + self.preconditioner.collected(class_index) + sides**2 * self.settings.condenses
 
     @property
     def step_work(self) -> int:
         """Estimated nanoseconds for a step of PCG."""
         product = self._condensed.work if self._condensed else self._blocks.solve_work(self.links.counts)
-        return self.method.series_terms * (product + self.preconditioner.work) + self.links.copy_bytes
+        return self.settings.series_terms * (product + self.preconditioner.work) + self.links.copy_bytes
 
     def prepare(self) -> None:
         links = self.links
@@ -199,7 +192,7 @@ class PcgBackend(Backend):
             self._condensed.prepare()
         self.preconditioner.prepare()
         self._sharing = Sharing(links, self._classes)
-        self._gradients = Gradients(links, self.method.series_terms)
+        self._gradients = Gradients(links, self.settings.series_terms)
         self._on_states, self._state_dx = links.on_states(), links.on_states()
         self._slots = [links.on_sides() for _ in range(SLOTS)]
         self.residents = Residents(
@@ -259,7 +252,7 @@ class PcgBackend(Backend):
         given, dx = Sides(multipliers, self._on_states), Sides(out, self._state_dx)
         self.products += 1
         if not self._condensed:
-            run(_Product(self._blocks, given, dx))
+            run(_MultiplyBlocks(self._blocks, given, dx))
         else:
             self._condensed.multiply(given, dx)
             if self.products % IDLE_PASS == 0:

@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -16,7 +15,6 @@ from distributed.comm import CommClosedError
 
 from ooc_solver.errors import BudgetError, InputError
 from ooc_solver.linalg import cholmod
-from ooc_solver.options import Options
 from ooc_solver.sizes import MIB, format_bytes
 from ooc_storage import Place, RefusedError, StorageError, locate
 
@@ -27,23 +25,23 @@ PLUGIN = "ooc-solver/"  # then the client's id, a slash and the run's
 
 
 class Cluster(ExitStack):
-    """`options` are the given ones, cut down to what the smallest worker has."""
+    """`memory` and `threads` are the given ones, cut down to what the smallest worker has."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, scheduler: Any, memory: int, threads: int) -> None:
         super().__init__()
-        self.client = _connect(options.scheduler)
-        if self.client is not options.scheduler:
+        self.client = _connect(scheduler)
+        if self.client is not scheduler:
             self.callback(self.client.close)
-        with ExitStack() as failing, talking():
+        with ExitStack() as failing, cluster_errors():
             failing.push(self)
             workers = self._workers()
             self._drop_orphans()
             failing.pop_all()
         self._limit = min((w["memory_limit"] for w in workers if w["memory_limit"]), default=2**62)
-        self._is_tighter = USABLE * self._limit < options.memory
-        memory = min(options.memory, int(USABLE * self._limit))
-        threads = min(options.threads, *(worker["nthreads"] for worker in workers))
-        self.options = replace(options, memory=memory, threads=threads, processes=len(workers))
+        self._is_tighter = USABLE * self._limit < memory
+        self.memory = min(memory, int(USABLE * self._limit))
+        self.threads = min(threads, *(worker["nthreads"] for worker in workers))
+        self.processes = len(workers)
 
     def _workers(self) -> list[dict[str, Any]]:
         deadline = time.monotonic() + WORKERLESS_SECONDS
@@ -86,7 +84,7 @@ class Cluster(ExitStack):
         probe.create()
         probe.commit(token, b"")
         try:
-            with talking():
+            with cluster_errors():
                 places = str(probe), problem and str(problem)
                 answers = self.client.run(_look, *places, token, _release(), on_error="return")
             seen = set(probe.names())
@@ -95,7 +93,7 @@ class Cluster(ExitStack):
         for worker, answer in answers.items():
             if isinstance(answer, ImportError):
                 raise RefusedError(f"the worker {worker} lacks this release of ooc-solver ({answer})")
-            if isinstance(answer, _Unfit):
+            if isinstance(answer, _UnfitWorkerError):
                 raise RefusedError(f"the worker {worker} {answer}")
             if not isinstance(answer, CommClosedError) and (
                 isinstance(answer, Exception) or answer not in seen
@@ -108,7 +106,7 @@ class Cluster(ExitStack):
 
 
 @contextmanager
-def talking() -> Iterator[None]:
+def cluster_errors() -> Iterator[None]:
     """Turn the loss of the cluster into a failure of the run."""
     try:
         yield
@@ -132,7 +130,7 @@ def _connect(scheduler: Any) -> Client:
         raise RefusedError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
 
 
-class _Unfit(Exception):
+class _UnfitWorkerError(Exception):
     """Why a worker cannot take part."""
 
 
@@ -149,9 +147,11 @@ async def _look(probe: str, problem: str | None, token: str, release: str) -> st
 
     def look() -> str:
         if _release() != release:
-            raise _Unfit(f"has {_release()}, and this machine has {release}")
+            raise _UnfitWorkerError(f"has {_release()}, and this machine has {release}")
         if problem is not None and not locate(problem).exists():
-            raise _Unfit(f"cannot see the problem at {problem}; put it in a shared folder or a bucket")
+            raise _UnfitWorkerError(
+                f"cannot see the problem at {problem}; put it in a shared folder or a bucket"
+            )
         place, name = locate(probe), uuid.uuid4().hex
         if place.exists(token):
             place.commit(name, b"")

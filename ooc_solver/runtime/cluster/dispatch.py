@@ -14,10 +14,10 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from distributed import Client, span, wait
 
 from ooc_solver.runtime.cluster import connection
-from ooc_solver.runtime.cluster.replica import Errand, Parts
-from ooc_solver.runtime.sweep import Report, Scheduler, Step, Visitor
+from ooc_solver.runtime.cluster.replica import Parts, PassTask
+from ooc_solver.runtime.executor import Executor
+from ooc_solver.runtime.sweep import Scheduler, TaskKey, TaskReport, Visitor
 from ooc_solver.runtime.visit import Resident
-from ooc_solver.solver.run import Run
 from ooc_storage import StorageError
 
 LOOK_SECONDS = 1.0  # between looks at tasks that have not ended
@@ -31,11 +31,12 @@ SMALL_TASK_BYTES = 2**12
 class ClusterScheduler(Scheduler):
     """Runs the graphs that threads would. `inputs` are the resident arrays that the pass reads."""
 
-    def __init__(self, client: Client, run: Run, parts: Parts, poll: Callable[[], None]) -> None:
-        plan = run.setup.plan
-        super().__init__(run.chunks, 1, plan.message_bytes, plan.wave_bytes, plan.wave_tasks)
+    def __init__(self, client: Client, executor: Executor[Any], parts: Parts) -> None:
+        plan, environment = executor.program.plan, executor.environment
+        super().__init__(executor.chunks, 1, plan.message_bytes, plan.wave_bytes, plan.wave_tasks)
         self.inputs: Sequence[Resident] = ()
-        self._client, self._parts, self._traffic, self._poll = client, parts, run.workspace.traffic, poll
+        self._client, self._parts = client, parts
+        self._traffic, self._poll = environment.traffic, environment.poll
         self._name, self._submissions = uuid.uuid4().hex, count()
         self._held, self._batches = ExitStack(), BATCHES * plan.workers * plan.processes
 
@@ -49,12 +50,12 @@ class ClusterScheduler(Scheduler):
         self._held.close()
 
     def _visitor_of(self, visitor: Visitor, number: int) -> Visitor:
-        assert isinstance(visitor, Errand)
+        assert isinstance(visitor, PassTask)
         segments = self.chunks[number].segments
         rows: Any = {(self._parts.number(a), part): a.at(part) for a in self.inputs for part in segments}
         return replace(visitor, rows=rows)
 
-    def _compute(self, graph: dict[Any, Any], keys: list[Step]) -> Sequence[Report]:
+    def _compute(self, graph: dict[Any, Any], keys: list[TaskKey]) -> Sequence[TaskReport]:
         """Dask keeps a task with the worker that has its input, which would leave all subtrees to one.
 
         So the top chunks go down, then the subtrees go in a few batches, and then the top chunks go up.
@@ -64,17 +65,17 @@ class ClusterScheduler(Scheduler):
         up = [[key] for key in keys if key[0] == "up" and self.chunks[key[1]].is_top]
         subtrees = [key for key in keys if not self.chunks[key[1]].is_top]
         batches = [subtrees[first :: self._batches] for first in range(min(self._batches, len(subtrees)))]
-        reports: dict[Any, Report] = {}
+        reports: dict[Any, TaskReport] = {}
         for part in filter(None, (down, batches, up)):
             known = {key: DataNode(None, report) for key, report in reports.items()}
             tasks = {batch[0]: [graph[key].substitute(known) for key in batch] for batch in part}
-            for batch, answers in zip(part, self._insist(tasks), strict=True):
+            for batch, answers in zip(part, self._submit_with_retries(tasks), strict=True):
                 reports |= zip(batch, map(self._unpack, answers), strict=True)
         return [reports[key] for key in keys]
 
-    def _insist(self, tasks: dict[Step, list[Task]]) -> list[list[Report]]:
+    def _submit_with_retries(self, tasks: dict[TaskKey, list[Task]]) -> list[list[TaskReport]]:
         """Dask repeats the tasks of a lost worker by itself, unless they were sent to it as data."""
-        with connection.talking():
+        with connection.cluster_errors():
             for _ in range(TRIES - 1):
                 self._poll()
                 with suppress(CancelledError, OSError):
@@ -83,10 +84,10 @@ class ClusterScheduler(Scheduler):
                 self._wait(lambda: self._client.wait_for_workers(1, LOOK_SECONDS))
             return self._submit(tasks)
 
-    def _submit(self, tasks: dict[Step, list[Task]]) -> list[list[Report]]:
+    def _submit(self, tasks: dict[TaskKey, list[Task]]) -> list[list[TaskReport]]:
         submission = self._name, next(self._submissions)
         names = {key: (GROUP, *submission, *key) for key in tasks}
-        pickled: dict[Step, Any] = {key: pickle.dumps(task, 5) for key, task in tasks.items()}
+        pickled: dict[TaskKey, Any] = {key: pickle.dumps(task, 5) for key, task in tasks.items()}
         large = {(*names[key], "task"): key for key in tasks if len(pickled[key]) > SMALL_TASK_BYTES}
         sent: dict[Any, Any] = {}
         futures: list[Any] = []
@@ -107,11 +108,11 @@ class ClusterScheduler(Scheduler):
             for future in (*futures, *sent.values()):
                 future.release()
 
-    def _unpack(self, report: Report) -> Report:
-        for (number, segment), rows in report.parcel.rows.items():
+    def _unpack(self, report: TaskReport) -> TaskReport:
+        for (number, segment), rows in report.extra.rows.items():
             self._parts[number].at(segment)[:] = rows
-        self._traffic.count(read=report.parcel.bytes_read, written=report.parcel.bytes_written)
-        return report._replace(parcel=None)
+        self._traffic.count(read=report.extra.bytes_read, written=report.extra.bytes_written)
+        return report._replace(extra=None)
 
     def _wait(self, look: Callable[[], object]) -> None:
         """Until `look` no longer times out. Dask itself would wait for ever for a worker."""
@@ -129,6 +130,6 @@ class ClusterScheduler(Scheduler):
                 raise StorageError(f"the cluster has had no worker for {patience:g} seconds")
 
 
-def _call(batch: bytes, keys: list[Step], values: list[list[Report]]) -> list[Report]:
+def _call(batch: bytes, keys: list[TaskKey], values: list[list[TaskReport]]) -> list[TaskReport]:
     given = {key: report for key, (report,) in zip(keys, values, strict=True)}
     return [task(given) for task in pickle.loads(batch)]

@@ -1,6 +1,6 @@
 import pytest
 
-from ooc_solver.solver import choice
+from ooc_solver.kkt import choice
 
 
 @pytest.fixture

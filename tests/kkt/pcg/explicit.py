@@ -6,15 +6,13 @@ from itertools import islice, pairwise
 import numpy as np
 from scipy.linalg import block_diag
 
+from kkt.explicit import opened
 from ooc_solver.ipm import loop
+from ooc_solver.ipm.planning import set_up
 from ooc_solver.kkt.regularisation import Regularisation, Schedule
 from ooc_solver.model.validation import survey
 from ooc_solver.options import Options
-from ooc_solver.runtime.log import Log
-from ooc_solver.solver.run import Run
-from ooc_solver.solver.setup import set_up
 from ooc_solver.transforms.scaling import choose_scaling
-from ooc_storage import Traffic
 
 REGULARISATION = Regularisation(primal=1e-2, dual=1e-3)  # so that dense inverses are accurate
 
@@ -32,9 +30,7 @@ class SplitSystem:
         found = survey(problem)
         setup = set_up(problem, found.equalities, Options(2**32, threads=1, linking="pcg", **options))
         self.linking, self.links, self.nodes = setup.linking, setup.linking.links, {}
-        self.run = Run(setup, choose_scaling(problem, found), None, Traffic(), Log().progress)
-        with self.run:
-            self.run.load_data()
+        with opened(setup, choose_scaling(problem, found)) as self.run:
             newton = self.run.newton
             point = list(islice(loop.iterate(newton, newton.start()), 2))[-1].point
             preconditioner = self.linking.preconditioner
@@ -42,7 +38,7 @@ class SplitSystem:
             self.linking._sharing.regularise_free_states(0.0)
             newton.system.schedule = Schedule(REGULARISATION)
             newton.refactor()
-            self.linking.complete(self.run._sweep, newton.matrix, point.progress)
+            self.linking.complete(self.run.executor.run, newton.matrix, point.progress)
         self._assemble()
 
     def _note(self, nodes, terms, copy_theta, state_theta):
@@ -103,7 +99,7 @@ class SplitSystem:
         return self.R @ theta @ self.R.T - C.T @ np.linalg.solve(B, C)
 
     def multiply(self, multipliers, out):
-        self.linking.multiply(self.run._sweep, multipliers, out)
+        self.linking.multiply(self.run.executor.run, multipliers, out)
 
     def matrix_of(self, operator):
         given, out, columns = self.links.on_copies(), self.links.on_copies(), []

@@ -6,11 +6,11 @@ from functools import partial
 import pytest
 
 import ooc_solver as ooc
+from ooc_solver.ipm.planning import set_up
+from ooc_solver.kkt import choice
 from ooc_solver.model.validation import survey
 from ooc_solver.options import Options
 from ooc_solver.sizes import KIB, MIB
-from ooc_solver.solver import choice
-from ooc_solver.solver.setup import set_up
 
 
 def test_narrow_states_go_to_tree():
@@ -74,7 +74,7 @@ def test_the_plan_counts_what_is_allocated(shape, options, form):
 
 COMPILES_NOTHING_LATER = """
 import gc, numba, ooc_solver as ooc
-from ooc_solver.solver import warmup
+from ooc_solver.ipm import warmup
 from ooc_solver.runtime.log import Log
 
 def compiled():

@@ -14,7 +14,7 @@ import ooc_solver as ooc
 from cases.support import network, newsvendor_nodes, proven, solved
 from ooc_solver.model.nodes import from_nodes
 from ooc_solver.runtime.cluster import connection, dispatch
-from ooc_solver.solver.run import Run
+from ooc_solver.runtime.executor import Executor
 from ooc_storage import Folder, locate
 from trees import random_tree
 
@@ -122,7 +122,7 @@ def test_a_worker_killed_in_mid_pass_changes_nothing(client, tmp_path, monkeypat
 def test_memory_stays_flat_over_200_passes(client, monkeypatch):
     """Each pass sends a megabyte to the workers. The scheduler is in this process."""
     processes = [psutil.Process(number) for number in (None, *client.run(os.getpid).values())]
-    samples, sweep = [], Run._sweep
+    samples, sweep = [], Executor.run
 
     def sampled(run, work):
         samples.append([process.memory_info().rss for process in processes])
@@ -130,7 +130,7 @@ def test_memory_stays_flat_over_200_passes(client, monkeypatch):
             raise InterruptedError
         return sweep(run, work)
 
-    monkeypatch.setattr(Run, "_sweep", sampled)
+    monkeypatch.setattr(Executor, "run", sampled)
     with pytest.raises(InterruptedError):
         ooc.solve(ooc.generate_inventory(3, 4, 3000), scheduler=client, preconditioner="tridiagonal", **PCG)
     assert max(late - early for early, late in zip(samples[30], samples[230], strict=True)) < 40 * 2**20

@@ -2,26 +2,27 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ooc_solver.ipm.barrier import StepLengths, Target
 from ooc_solver.ipm.correctors import Trial
+from ooc_solver.ipm.planning import InteriorPointProgram, set_up
+from ooc_solver.ipm.run import InteriorPointRun
 from ooc_solver.jit import cache_folder
+from ooc_solver.kkt.choice import FEW_LINKS
 from ooc_solver.kkt.pcg.coupled import FEW_LONG_ROWS
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import survey
 from ooc_solver.options import Options
 from ooc_solver.runtime import machine
+from ooc_solver.runtime.executor import Environment, Executor
 from ooc_solver.runtime.log import Log
 from ooc_solver.sizes import GIB
-from ooc_solver.solver.choice import FEW_LINKS
-from ooc_solver.solver.run import Run
-from ooc_solver.solver.setup import set_up
 from ooc_solver.transforms.scaling import choose_scaling
-from ooc_storage import Traffic
 
 CORRECTORS = "correctors"  # a set of kernels of its own, beside one for each linking solver
 _compiled: set[str] = set()
@@ -74,8 +75,10 @@ def _tree(states: int, rows: int) -> Problem:
 def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None]) -> None:
     found, with_correctors = survey(problem), kernels == CORRECTORS
     options = Options(4 * GIB, threads=1, linking="tree" if with_correctors else kernels)
-    setup, silent = set_up(problem, found.equalities, options), Log().progress
-    with Run(setup, choose_scaling(problem, found), None, Traffic(), silent, poll) as run:
+    setup = set_up(problem, found.equalities, options)
+    build = partial(InteriorPointProgram, setup, choose_scaling(problem, found))
+    with Executor(Environment(poll=poll), build) as executor:
+        run = InteriorPointRun(executor, options.tol)
         run.load_data()
         newton = run.newton
         point = newton.start()
@@ -84,4 +87,4 @@ def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None]) -> No
         newton.system.gmres.correct(setup.vectors.refinement.corrections[0], (1.0, 1.0), wanted=1.0)
         if with_correctors:  # which so small a tree has room for
             newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
-        run.check(newton.step(direction, StepLengths(0.0, 0.0)), silent)
+        run.evaluate(newton.step(direction, StepLengths(0.0, 0.0)))

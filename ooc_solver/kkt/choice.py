@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ooc_solver.kkt.backend import Backend
-from ooc_solver.kkt.pcg.solver import Method, PcgBackend
+from ooc_solver.kkt.pcg.solver import PcgBackend, PcgSettings
 from ooc_solver.kkt.tree import TreeBackend
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.model.problem import Problem
@@ -14,6 +14,8 @@ from ooc_solver.options import Options
 from ooc_solver.runtime.plan import RESERVED, Plan, Planner
 from ooc_solver.sizes import MIB, format_bytes
 
+# By the names in `options.py`. PCG is not listed, since the plan chooses among its several forms.
+BACKENDS: dict[str, Callable[[Problem, Sequence[Shape]], Backend]] = {"tree": TreeBackend}
 FEW_LINKS = 256  # states and copies of a node; up to this, dense blocks on them are cheap
 WORTH_SAVING = 16 * MIB  # a weaker form of PCG must save this much
 
@@ -24,10 +26,10 @@ class Choice(NamedTuple):
     reason: str
 
 
-class _Candidate:
-    def __init__(self, linking: Backend, planner: Planner, counts: Sequence[int]) -> None:
+class _CandidateBackend:
+    def __init__(self, linking: Backend, planner: Planner) -> None:
         self.linking, self.planner, self.minimum_bytes = linking, planner, planner.minimum_bytes()
-        self.work = sum(count * int(work) for count, work in zip(counts, linking.needs().work, strict=True))
+        self.work = planner.total(linking.needs().work)
 
 
 class Chooser:
@@ -43,7 +45,7 @@ class Chooser:
         self._problem, self._shapes, self._options, self._planner_of = problem, shapes, options, planner_of
         self._counts = [int(node_class.count) for node_class in problem.classes]
         self._links = [len(shape.states) + len(shape.border) for shape in shapes]
-        self._seen: list[_Candidate] = []
+        self._seen: list[_CandidateBackend] = []
 
     def choose(self) -> Choice:
         candidate, reason = self._choose()
@@ -53,18 +55,20 @@ class Chooser:
         least = min(seen.minimum_bytes for seen in self._seen)
         return Choice(candidate.linking, replace(plan, minimum_bytes=least), reason)
 
-    def _choose(self) -> tuple[_Candidate, str]:
+    def _choose(self) -> tuple[_CandidateBackend, str]:
         asked, widest = self._options.linking, max(self._links)
-        if asked == "tree":
-            return self._tree(), "as asked; exact elimination from the leaves to the root"
+        if asked in BACKENDS:
+            linking = BACKENDS[asked](self._problem, self._shapes)
+            self._seen.append(self._candidate(linking))
+            return self._seen[-1], f"as asked; {linking.description}"
         if asked == "auto" and widest <= FEW_LINKS:
             return self._tree(), f"its dense blocks are small, with at most {widest:,} links at a node"
-        pcg, linking = self._pcg()
+        pcg, form = self._pcg()
         if asked == "pcg":
-            return pcg, f"as asked; {linking.description}"
-        return self._better(pcg, linking)
+            return pcg, f"as asked; {form.description}"
+        return self._better(pcg, form)
 
-    def _better(self, pcg: _Candidate, linking: PcgBackend) -> tuple[_Candidate, str]:
+    def _better(self, pcg: _CandidateBackend, linking: PcgBackend) -> tuple[_CandidateBackend, str]:
         """Lower bounds for `tree` come first: it is costly even to order blocks that are very wide."""
         widest = max(self._links)
         least_bytes = RESERVED + 16 * widest**2
@@ -84,19 +88,19 @@ class Chooser:
         against = f"against at least {_seconds(tree_work)} with tree"
         return pcg, f"{_estimate(pcg_work)}, {against}; {linking.description}"
 
-    def _fits(self, candidate: _Candidate) -> bool:
+    def _fits(self, candidate: _CandidateBackend) -> bool:
         return candidate.minimum_bytes <= self._options.memory
 
-    def _candidate(self, linking: Backend) -> _Candidate:
-        return _Candidate(linking, self._planner_of(linking), self._counts)
+    def _candidate(self, linking: Backend) -> _CandidateBackend:
+        return _CandidateBackend(linking, self._planner_of(linking))
 
-    def _tree(self) -> _Candidate:
+    def _tree(self) -> _CandidateBackend:
         self._seen.append(self._candidate(TreeBackend(self._problem, self._shapes)))
         return self._seen[-1]
 
-    def _pcg(self) -> tuple[_Candidate, PcgBackend]:
+    def _pcg(self) -> tuple[_CandidateBackend, PcgBackend]:
         """The strongest form that fits, or else the leanest."""
-        forms: list[tuple[_Candidate, PcgBackend]] = []
+        forms: list[tuple[_CandidateBackend, PcgBackend]] = []
         for linking in self._pcg_forms():
             candidate = self._candidate(linking)
             if not forms or candidate.minimum_bytes < forms[-1][0].minimum_bytes - WORTH_SAVING:
@@ -108,10 +112,10 @@ class Chooser:
 
     def _pcg_forms(self) -> Iterator[PcgBackend]:
         options = self._options
-        method = Method(options.preconditioner, options.series_terms, options.pcg_schedule)
+        settings = PcgSettings(options.preconditioner, options.series_terms, options.pcg_schedule)
         if max(self._links) <= FEW_LINKS:
-            yield PcgBackend(self._problem, self._shapes, replace(method, condenses=True))
-        streaming = PcgBackend(self._problem, self._shapes, method)
+            yield PcgBackend(self._problem, self._shapes, replace(settings, condenses=True))
+        streaming = PcgBackend(self._problem, self._shapes, settings)
         yield streaming
         if options.preconditioner == "coupled":
             yield streaming.without_long_rows()
@@ -121,7 +125,7 @@ def _expected_steps(linking: PcgBackend, tol: float) -> int:
     """Of PCG in an iteration: a rough fit to the revenue management models."""
     if linking.preconditioner.is_exact:
         return 4
-    return int(min((3 if linking.method.preconditioner == "coupled" else 30) / math.sqrt(tol), 1e4))
+    return int(min((3 if linking.settings.preconditioner == "coupled" else 30) / math.sqrt(tol), 1e4))
 
 
 def _estimate(work: int) -> str:

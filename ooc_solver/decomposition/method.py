@@ -1,0 +1,90 @@
+"""Nested L-shaped, Dantzig-Wolfe and myopic decomposition as a `Method`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from ooc_solver.arrays import Bools
+from ooc_solver.decomposition.data import ScaledData
+from ooc_solver.decomposition.layout import CutLayout
+from ooc_solver.decomposition.passes import CopyVector, GenerateCuts, ResetCuts
+from ooc_solver.decomposition.recovery import ReducedCosts, ReplayDuals
+from ooc_solver.decomposition.run import DecompositionRun
+from ooc_solver.errors import BudgetError, InputError
+from ooc_solver.method import Method, NewExecutor, transfer_needs
+from ooc_solver.model.problem import Problem
+from ooc_solver.options import Options
+from ooc_solver.results import check
+from ooc_solver.runtime.executor import Environment, Program
+from ooc_solver.runtime.plan import CLASS_OVERHEAD, RESERVED, SCALING_BYTES, Needs, Planner
+from ooc_solver.sizes import MIB, format_bytes
+from ooc_solver.transforms import two_stage
+from ooc_solver.transforms.scaling import Scaling
+from ooc_storage import Records
+
+PASSES = (ResetCuts, GenerateCuts, ReplayDuals, ReducedCosts, CopyVector)
+LARGEST_CHUNK = 16 * MIB  # HiGHS makes even a small chunk a long task
+CHECK_BYTES = 16 * MIB  # for each worker of the final check, at most; it goes by chunks of its own
+
+
+class Decomposition(Method):
+    needs_scratch = True  # for the duals of more passes than the plan counts
+
+    def __init__(self, problem: Problem, equalities: Sequence[Bools], options: Options) -> None:
+        self.problem = solved = _in_two_stages(problem, options) if options.two_stage else problem
+        self._options, self._layout = options, CutLayout(solved, options.most_groups)
+        layout, counts = self._layout, [node_class.count for node_class in solved.classes]
+        model = Needs(
+            resident_bytes=solved.resident_bytes + CLASS_OVERHEAD * len(counts),
+            workspace_bytes=max(*check.node_bytes(solved.model, is_postsolved=True), CHECK_BYTES),
+        )
+        needs = layout.needs(PASSES) + model + transfer_needs(problem, options)
+        entries = sum(len(node_class.W) + len(node_class.T) for node_class in problem.classes)
+        planner = Planner(
+            counts, lambda _: needs, SCALING_BYTES * entries, 0, options.chunk_size or LARGEST_CHUNK
+        )
+        self.plan = planner.plan(options.memory, options.threads)
+        # Two copies of the cuts, the bases and the point, and one of the duals that are in RAM.
+        copied = planner.total(
+            layout.memory.node_bytes + layout.bases.node_bytes + layout.points[0].node_bytes
+        )
+        self.checkpoint_bytes = Records.disk_bytes(2 * copied + self.plan.resident["prices"], 0)
+        groups = max(storage.groups for storage in layout.storages)
+        self.reason = f"cuts for up to {groups:,} group(s) of children at a node"
+        if options.two_stage:
+            aggregate = len(solved.classes[0].columns)
+            self.reason += f"; in two stages, with {aggregate:,} aggregate variables in the first"
+        elif options.method != "myopic" and two_stage.is_block_separable(problem):
+            self.reason += "; the recourse is block-separable, so --two-stage applies"
+
+    @staticmethod
+    def refuse_unsuited(problem: Problem, options: Options) -> None:
+        curved = [node_class.name for node_class in problem.classes if len(node_class.Q)]
+        if curved or len(problem.expectations):
+            cause = f"a quadratic cost, as in {curved[0]!r}" if curved else "an expectation constraint"
+            raise InputError(f"the method {options.method} cannot take {cause}; --method ipm can")
+        if options.two_stage and not two_stage.is_block_separable(problem):
+            raise InputError(
+                "the recourse is not block-separable: no node between the root and the leaves has a column "
+                "that its children do not see; leave out --two-stage"
+            )
+
+    def open(self, scaling: Scaling, environment: Environment, new_executor: NewExecutor) -> DecompositionRun:
+        """`scaling` is the tree's, even if the tree is solved in two stages."""
+        if isinstance(self.problem, two_stage.TwoStage):
+            scaling = self.problem.scaling(scaling)
+        # Only the pass that calls HiGHS polls: the others are short, and must still run after a stop.
+        executor = new_executor(
+            replace(environment, poll=lambda: None), partial(Program, self.problem, self.plan)
+        )
+        return DecompositionRun(executor, ScaledData(self._layout, scaling), self._options, environment.poll)
+
+
+def _in_two_stages(reduced: Problem, options: Options) -> Problem:
+    if (needed := RESERVED + two_stage.two_stage_bytes(reduced)) > options.memory:
+        raise BudgetError(
+            f"the first stage holds every node that has children, and needs over {format_bytes(needed)}; "
+            "give more --memory, or leave out --two-stage",
+            needed,
+        )
+    return two_stage.TwoStage(reduced)

@@ -1,0 +1,56 @@
+"""The interior-point method as a `Method`."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from ooc_solver.arrays import Bools
+from ooc_solver.ipm.planning import InteriorPointProgram, set_up
+from ooc_solver.ipm.run import InteriorPointRun
+from ooc_solver.ipm.warmup import CORRECTORS, compile_kernels, will_not_compile
+from ooc_solver.method import Method, NewExecutor
+from ooc_solver.model.problem import Problem
+from ooc_solver.options import Options
+from ooc_solver.runtime.executor import Environment
+from ooc_solver.runtime.log import Log
+from ooc_solver.runtime.plan import COMPILER
+from ooc_solver.transforms.scaling import Scaling
+from ooc_storage import Records
+
+
+class InteriorPoint(Method):
+    linking: str
+    can_plan_unread = True
+
+    def __init__(self, problem: Problem, equalities: Sequence[Bools], options: Options) -> None:
+        self.setup = setup = set_up(problem, equalities, options)
+        self.problem, self.plan, self.reason, self.linking = (
+            problem,
+            setup.plan,
+            setup.reason,
+            setup.linking.name,
+        )
+        self.needs_scratch, self._tol = self.plan.scratch_bytes > 0, options.tol
+        # The parts of iterates that are in RAM are written too: of all three if streaming, else of two.
+        iterates = setup.vectors.iterates[: 3 if self.needs_scratch else 2]
+        held = [self.plan.resident[vector.name] for vector in iterates]
+        self.checkpoint_bytes = sum(Records.disk_bytes(size, 0) for size in held if size)
+
+    def compile(self, log: Log, poll: Callable[[], None]) -> None:
+        compile_kernels(self.linking, log, poll)
+        if self.setup.vectors.correctors:
+            compile_kernels(CORRECTORS, log, poll)
+
+    def expected_components(self) -> dict[str, int]:
+        """The plan always leaves room for the compiler, so that no result depends on a cache."""
+        components = super().expected_components()
+        if not self.plan.processes and will_not_compile(self.linking):
+            components["runtime"] -= COMPILER
+            components.pop(f"{self.linking}_kernels", None)
+            if will_not_compile(CORRECTORS):
+                components.pop("corrector_kernels", None)
+        return components
+
+    def open(self, scaling: Scaling, environment: Environment, new_executor: NewExecutor) -> InteriorPointRun:
+        build = partial(InteriorPointProgram, self.setup, scaling)
+        warm_up = partial(compile_kernels, self.linking, Log())
+        return InteriorPointRun(new_executor(environment, build, warm_up), self._tol)

@@ -1,0 +1,91 @@
+"""From a problem to a plan: analyse each class, choose the linking solver, and count. Then the program."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ooc_solver.arrays import Bools, Ints
+from ooc_solver.errors import BudgetError
+from ooc_solver.ipm import correctors, newton
+from ooc_solver.ipm.state import IterationVectors
+from ooc_solver.kkt.backend import Backend
+from ooc_solver.kkt.bordered import BorderedBackend
+from ooc_solver.kkt.choice import Chooser
+from ooc_solver.kkt.expectations import border_of
+from ooc_solver.method import transfer_needs
+from ooc_solver.model.problem import Problem
+from ooc_solver.options import Options
+from ooc_solver.results import check
+from ooc_solver.runtime import machine
+from ooc_solver.runtime.data import VECTOR_NAME, Data, DataSizes, Table
+from ooc_solver.runtime.executor import Program
+from ooc_solver.runtime.plan import LARGEST_CHUNK, SCALING_BYTES, Needs, Plan, Planner
+from ooc_solver.runtime.visit import Nodes
+from ooc_solver.sizes import MIB
+from ooc_solver.transforms.scaling import Scaling
+from ooc_solver.transforms.standard import StandardClass, StandardForm, standard_classes
+
+ANALYSIS_BYTES = 200  # the peak for each entry of the largest class while it is analysed
+CORRECTOR_BYTES = 16 * MIB  # what compiling their kernels adds to a first run
+
+
+@dataclass(frozen=True)
+class Setup:
+    problem: Problem
+    classes: list[StandardClass]
+    vectors: IterationVectors
+    linking: Backend
+    plan: Plan
+    shared_tables: set[Table]
+    reason: str  # for the choice of the linking solver
+
+
+def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> Setup:
+    classes = standard_classes(problem, equalities)
+    shapes, counts = [standard.shape for standard in classes], [c.count for c in problem.classes]
+    entries = [len(shape.W) + len(shape.T) + len(shape.Q) for shape in shapes]
+    setup_bytes = SCALING_BYTES * sum(entries) + ANALYSIS_BYTES * max(entries)
+    data, vectors = DataSizes(problem, classes), IterationVectors(shapes)
+    check_bytes = check.node_bytes(problem.model, is_postsolved=problem.model is not problem)
+    others = transfer_needs(problem, options) + Needs(check_bytes=np.array(check_bytes))
+
+    def bordered(linking: Backend) -> Backend:
+        rows = len(problem.expectations)
+        return BorderedBackend(linking, shapes, rows) if rows else linking
+
+    def planner_of(linking: Backend, vectors: IterationVectors = vectors) -> Planner:
+        kernels = Needs(components={"corrector_kernels": CORRECTOR_BYTES} if vectors.correctors else {})
+        solver = bordered(linking).needs() + newton.needs(vectors) + kernels + others
+        largest_chunk = options.chunk_size or LARGEST_CHUNK
+        return Planner(
+            counts, lambda room: solver + data.needs(room), setup_bytes, options.processes, largest_chunk
+        )
+
+    linking, plan, reason = Chooser(problem, shapes, options, planner_of).choose()
+    if count := correctors.worthwhile(linking.factor_work, shapes, counts):
+        # Their vectors are not worth a refusal, a thread, or the step from RAM to the disk.
+        larger = IterationVectors(shapes, count)
+        with suppress(BudgetError):
+            roomy = planner_of(linking, larger).plan(options.memory, options.threads)
+            if roomy.workers >= plan.workers and (plan.scratch_bytes or not roomy.scratch_bytes):
+                vectors, plan = larger, replace(roomy, minimum_bytes=plan.minimum_bytes)
+    return Setup(problem, classes, vectors, bordered(linking), plan, data.shared(plan.table_room), reason)
+
+
+class InteriorPointProgram(Program):
+    is_compiled = True
+
+    def __init__(self, setup: Setup, scaling: Scaling) -> None:
+        super().__init__(setup.problem, setup.plan)
+        self.setup, self.form = setup, StandardForm(setup.problem, setup.classes, scaling)
+        setup.linking.prepare()
+        machine.trim_heap()
+        vector = next(vector for vector in self.vectors if vector.name == VECTOR_NAME)
+        self.data, self.border = Data(self.form, setup.shared_tables, vector), border_of(self.form)
+        self.parts = [self.data, self.border, setup.linking, *setup.linking.residents.parts]
+        self.committed_vectors = setup.vectors.iterates
+
+    def parents(self, nodes: Nodes) -> Ints:
+        return self.data.parents(nodes)

@@ -1,0 +1,151 @@
+"""The interior-point method's iterations, as the solve loop takes them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+
+from ooc_solver.ipm import loop
+from ooc_solver.ipm.loop import Iteration
+from ooc_solver.ipm.newton import Newton
+from ooc_solver.ipm.planning import InteriorPointProgram
+from ooc_solver.ipm.point import Point
+from ooc_solver.ipm.start import Restore
+from ooc_solver.ipm.state import Iterate
+from ooc_solver.ipm.termination import Monitor, merit
+from ooc_solver.kkt.regularisation import Schedule
+from ooc_solver.method import TRUSTED_ERROR, Evaluation, SavedSnapshot, Snapshot, Status, Step
+from ooc_solver.model.problem import Segment
+from ooc_solver.model.solution import Solution, Values
+from ooc_solver.results.check import check
+from ooc_solver.runtime import machine
+from ooc_solver.runtime.executor import Executor
+from ooc_solver.runtime.log import IterationRecord
+from ooc_solver.runtime.reader import VectorReader
+from ooc_solver.transforms.standard import StandardForm
+
+CLEAR_VIOLATION = 1e-3  # of a row, in the model's own units
+
+
+@dataclass(frozen=True)
+class IterateSolution:
+    """An iterate as a solution of the problem that the standard form was made from."""
+
+    form: StandardForm
+    reader: VectorReader
+
+    def read(self, segment: Segment) -> Values:
+        iterate = Iterate(*self.reader.arrays(segment))
+        return self.form.unscaled(segment.class_index, iterate.x, iterate.y, iterate.z)
+
+
+class InteriorPointRun:
+    """A `method.Run`. Its candidates are points, or a checkpoint's iterate before it has been restored."""
+
+    def __init__(self, executor: Executor[InteriorPointProgram], tol: float) -> None:
+        self.executor, self.scheduler, self._tol = executor, executor.scheduler, tol
+        program = executor.program
+        self.problem, self.setup, self.form = program.problem, program.setup, program.form
+        self.newton = Newton(
+            executor.run, program.data, self.setup.linking, program.border, self.setup.vectors
+        )
+        self._monitor: Monitor | None = None
+        self._saved: VectorReader | None = None
+        self._kept: Point | None = None
+        self._committed: Point | None = None
+
+    def load_data(self) -> None:
+        self.executor.run(self.executor.program.data)
+        self.executor.release_buffers()
+
+    def iterate(self, saved: SavedSnapshot | None) -> Iterator[Step]:
+        self._saved = saved.reader(self.setup.vectors.iterates[0], saved.name) if saved else None
+        self.load_data()
+        if saved is not None and "regularisation" in saved.state:
+            self.newton.system.schedule = Schedule.of(saved.state["regularisation"])
+        point = self.newton.start() if self._saved is None else self.newton.move(Restore(self._saved))
+        first = Iteration(point, backend=self.setup.linking.take_statistics())
+        self._monitor = monitor = Monitor(point)
+        for iteration in chain([first], loop.iterate(self.newton, point)):
+            if iteration is not first:
+                monitor.observe(iteration.point)
+            self.newton.keep = (self._kept or monitor.best).iterate
+            yield self._step(iteration, monitor, is_iteration=iteration is not first)
+
+    def _step(self, iteration: Iteration, monitor: Monitor, is_iteration: bool) -> Step:
+        point, scale = iteration.point, self.form.objective_scale
+        record = partial(
+            IterationRecord,
+            objective=scale * point.objective,
+            dual_objective=scale * point.dual_objective,
+            gap=point.gap,
+            primal_residual=point.primal_residual,
+            dual_residual=point.dual_residual,
+            mu=point.mu,
+            primal_step=iteration.lengths.primal,
+            dual_step=iteration.lengths.dual,
+            correctors=iteration.correctors,
+            **iteration.system._asdict(),
+            **iteration.backend,
+        )
+        return Step(
+            point,
+            max(merit(point), point.gap_with_constant),
+            record,
+            is_iteration,
+            pcg_iterations=iteration.backend.get("products", 0),
+            ending=Status.STALLED if monitor.has_stalled else None,
+            is_suspicious=monitor.is_suspicious,
+            is_trusted=monitor.best.error <= max(self._tol, TRUSTED_ERROR),
+            # Beside a huge row, the scaled residual of a small one can be tiny while the row is far from met.
+            suspect_violation=TRUSTED_ERROR if monitor.has_run_off else CLEAR_VIOLATION,
+        )
+
+    @property
+    def best(self) -> Point | VectorReader | None:
+        return self._monitor.best if self._monitor else self._saved
+
+    def keep(self, candidate: Point) -> Point:
+        self._kept, self.newton.keep = candidate, candidate.iterate
+        return candidate
+
+    def solution(self, candidate: Point | VectorReader) -> Solution:
+        """In the terms of the user's model."""
+        reader = self.executor.reader(candidate.iterate) if isinstance(candidate, Point) else candidate
+        return self.problem.postsolve(IterateSolution(self.form, reader))
+
+    def evaluate(self, candidate: Point | VectorReader) -> Evaluation:
+        self.executor.release_buffers()
+        solution, progress = (
+            self.solution(candidate),
+            partial(self.executor.environment.log.progress, "check"),
+        )
+        found = check(self.problem.model, solution, self.scheduler, progress)
+        machine.trim_heap()
+        if not isinstance(candidate, Point):
+            return Evaluation(solution, found, is_on_disk=True)
+        records = self.executor.workspace.records(candidate.iterate)
+        return Evaluation(solution, found, is_on_disk=records.resident < len(records))
+
+    @property
+    def _is_own_checkpoint(self) -> bool:
+        """Iterates that stream through the checkpoint's folder need no copy."""
+        return self.executor.environment.is_durable and self.setup.plan.scratch_bytes > 0
+
+    @property
+    def copy_bytes(self) -> int | None:
+        if self._is_own_checkpoint:
+            return None
+        return 8 * int(self.executor.workspace.records(self.newton.matrix.iterate).lengths.sum())
+
+    def snapshot(self, name: str, is_final: bool) -> Snapshot | None:
+        if (monitor := self._monitor) is None:
+            return None
+        point = (self._kept or monitor.best) if is_final and monitor.has_stalled else monitor.last
+        if point is self._committed or merit(point) == math.inf:
+            return None
+        self._committed = point
+        name = point.iterate.name if self._is_own_checkpoint else name
+        state = {"regularisation": self.newton.system.schedule.numbers}
+        return Snapshot(name, {name: self.executor.workspace.records(point.iterate)}, state)

@@ -1,0 +1,114 @@
+"""The one way to run a pass. This executor uses threads, and `cluster.executor` the workers of a cluster."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Generic, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from ooc_solver.arrays import Ints
+from ooc_solver.model.partition import partition
+from ooc_solver.model.problem import Problem
+from ooc_solver.runtime import machine
+from ooc_solver.runtime.log import Log
+from ooc_solver.runtime.plan import Plan
+from ooc_solver.runtime.reader import VectorReader
+from ooc_solver.runtime.sweep import WAVE_TASKS, Scheduler, Totals
+from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor
+from ooc_solver.runtime.workspace import Vector, Workspace
+from ooc_storage import Place, Traffic
+
+
+class Program:
+    """All that a method's passes work with, but for the vectors' values. Each process builds its own."""
+
+    # Compiled passes take their arrays from the planned buffers, and may run in either order of the chunks.
+    is_compiled = False
+    parts: Sequence[object] = ()  # large objects that passes refer to, in the same order in every process
+    committed_vectors: Sequence[Vector] = ()  # whose records on disk serve as checkpoints
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.problem, self.plan = problem, plan
+
+    @property
+    def vectors(self) -> list[Vector]:
+        return [*self.plan.needs.vectors, *self.plan.needs.spare_vectors]
+
+    def parents(self, nodes: Nodes) -> Ints:
+        return self.problem.parents(nodes.segment)
+
+
+@dataclass(frozen=True)
+class Environment:
+    """Where a run keeps its vectors, and how it reports."""
+
+    scratch: Place | None = None
+    is_durable: bool = False  # the scratch lies in the checkpoint's folder
+    traffic: Traffic = field(default_factory=Traffic)
+    log: Log = field(default_factory=Log)
+    poll: Callable[[], None] = lambda: None  # workers call it often, and it raises to abandon a pass
+
+
+AnyProgram = TypeVar("AnyProgram", bound=Program)
+
+
+class Executor(ExitStack, Generic[AnyProgram]):
+    """`warm_up` is for other processes, which call it before they `build` their programs."""
+
+    def __init__(
+        self,
+        environment: Environment,
+        build: Callable[[], AnyProgram],
+        warm_up: Callable[[], None] | None = None,
+    ) -> None:
+        super().__init__()
+        self.environment, self.program = environment, build()
+        problem, plan = self.program.problem, self.program.plan
+        self.chunks = list(partition(problem, plan.node_bytes, plan.chunk_bytes))
+        self.bindings = {work: own.bind(work.__name__) for work, own in plan.needs.declarations.items()}
+        arena_bytes = plan.arena_bytes if self.program.is_compiled else None
+        self.workspace = Workspace(
+            problem, self.chunks, arena_bytes, plan.resident, environment.scratch, environment.traffic
+        )
+        self.workspace.is_cache_short = plan.scratch_bytes + plan.projected_bytes > machine.free_memory()
+        self.scheduler = Scheduler(self.chunks, plan.workers, plan.message_bytes, plan.wave_bytes)
+        self.callback(self.scheduler.close)
+        self.enter_context(threadpool_limits(1, "blas"))  # the workers are the parallelism
+
+    def run(self, work: Pass) -> Totals:
+        name, plan = work.declared_as.__name__, self.program.plan
+        if work.declared_as not in self.bindings:
+            raise RuntimeError(f"the pass {name} is not in the memory plan")
+        # A streamed pass starts where the last one ended, among the chunks that the page cache still holds.
+        backwards = self.workspace.lookahead > 0 and plan.scratch_bytes > 0
+        if self.program.is_compiled:
+            self.workspace.lookahead = WAVE_TASKS * plan.workers * (-1 if backwards else 1)
+        return self._sweep(work, partial(self.environment.log.progress, name.strip("_").lower()), backwards)
+
+    def _sweep(self, work: Pass, on_wave: Callable[[int, int], None], backwards: bool) -> Totals:
+        binding, polled = self.bindings[work.declared_as], _Polled(work, self.environment.poll)
+        visitor = PassVisitor(self.workspace, polled, self.program.parents, binding)
+        return self.scheduler.run(visitor, on_wave, backwards)
+
+    def reader(self, vector: Vector) -> VectorReader:
+        return VectorReader([chunk.segments for chunk in self.chunks], vector, self.workspace.records(vector))
+
+    def release_buffers(self) -> None:
+        self.workspace.release_buffers()
+        machine.trim_heap()
+
+
+@dataclass(frozen=True)
+class _Polled(Pass):
+    work: Pass
+    poll: Callable[[], None]
+
+    def down(self, nodes: Nodes) -> None:
+        self.poll()
+        self.work.down(nodes)
+
+    def up(self, nodes: Nodes) -> None:
+        self.poll()
+        self.work.up(nodes)

@@ -1,1 +1,0 @@
-"""A solve by decomposition: its plan, its machinery and its checkpoints."""

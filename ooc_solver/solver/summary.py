@@ -1,0 +1,146 @@
+"""From the end of a solve to its `Result`: the message, the summary and the values."""
+
+import math
+import weakref
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ooc_solver.errors import InputError
+from ooc_solver.method import Evaluation, Status
+from ooc_solver.model.info import sizes
+from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.model.solution import Solution, Values
+from ooc_solver.results import shortfall
+from ooc_solver.results.check import Check
+from ooc_solver.results.result import Result
+from ooc_solver.results.store import open_result, write_result
+from ooc_solver.runtime import machine
+from ooc_solver.runtime.sweep import Scheduler
+from ooc_solver.solver.accuracy import Accuracy
+from ooc_solver.solver.folders import temporary_folder
+from ooc_solver.solver.loop import ROUNDING
+from ooc_solver.solver.proofs import Verdict
+from ooc_solver.solver.session import Session
+from ooc_storage import Place, Traffic
+
+FINAL = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.FEASIBLE)
+NO_CHECK = Check(math.nan, math.nan, math.nan, math.nan)
+MESSAGES = {
+    Status.FEASIBLE: "the myopic method finds a policy and a bound, and may stop short of the optimum",
+    Status.STALLED: "the method stopped making progress before it met the tolerance",
+    Status.ITERATION_LIMIT: "the limit on iterations was reached",
+    Status.TIME_LIMIT: "the time limit was reached",
+    Status.INTERRUPTED: "the solve was interrupted",
+}
+
+
+def _risk() -> Any:
+    """Only a solve with risk pays for loading its libraries."""
+    from ooc_solver.risk import report
+
+    return report
+
+
+@dataclass(frozen=True)
+class ResultMaker:
+    """Without `keep_values` or `out`, a result that would have to stay on disk has only its summary."""
+
+    problem: Problem
+    session: Session
+    plan: dict[str, Any]
+    out: Place | None
+    fingerprint: str | None
+    keep_values: bool
+
+    def of_run(
+        self, status: Status, evaluation: Evaluation | None, scheduler: Scheduler, finding: str
+    ) -> Result:
+        """`finding` is that of a diagnosis which gave no verdict."""
+        solution, check, is_on_disk = evaluation or (None, NO_CHECK, False)
+        summary, progress = (
+            self._summary(status, self._message(status, check, finding), check),
+            self.session.log.progress,
+        )
+        if status == Status.STALLED and solution is not None and math.isfinite(check.error):
+            worst = shortfall.describe(self.problem, solution, check, scheduler, partial(progress, "check"))
+            summary["message"] += f"; {worst}"
+        if status == Status.OPTIMAL and summary["risk"]:
+            summary["risk"] = _risk().report(self.problem, solution, scheduler, partial(progress, "risk"))
+        return self._result(summary, solution, scheduler.segments(), is_on_disk)
+
+    def of_verdict(self, verdict: Verdict, is_on_disk: bool) -> Result:
+        summary = self._summary(verdict.status, verdict.message, NO_CHECK)
+        if verdict.status == Status.INFEASIBLE and summary["risk"]:
+            summary["message"] = (
+                _risk().blame(self.problem, verdict.proof, verdict.segments) + verdict.message
+            )
+        return self._result(summary, verdict.proof, verdict.segments, is_on_disk)
+
+    def _message(self, status: Status, check: Check, finding: str) -> str:
+        tol = self.session.options.tol
+        if status == Status.OPTIMAL:
+            return Accuracy(tol).warning(check)
+        if status == Status.STALLED and tol <= ROUNDING:
+            return f"{MESSAGES[status]}; a tolerance of {tol:g} is lost in rounding"
+        return f"{MESSAGES[status]}; {finding}" if finding else MESSAGES[status]
+
+    def _summary(self, status: Status, message: str, check: Check) -> dict[str, Any]:
+        session, counts = self.session, sizes(self.problem.written)
+        problem_traffic = getattr(self.problem, "traffic", Traffic())
+        return {
+            "status": status.value,
+            "objective": check.objective,
+            "dual_objective": check.dual_objective,
+            "gap": check.gap,
+            "absolute_gap": check.absolute_gap,
+            "primal_residual": check.primal_residual,
+            "dual_residual": check.dual_residual,
+            "tol": float(session.options.tol),
+            "iterations": session.counters.iteration,
+            "resumed_from": session.resumed_from,
+            "pcg_iterations": session.counters.pcg_iterations,
+            "method": session.options.method,
+            "linking": self.plan["linking"],
+            "seconds": session.stop.seconds,
+            "peak_memory_bytes": machine.peak_memory(),
+            "bytes_read": session.traffic.bytes_read + problem_traffic.bytes_read,
+            "bytes_written": session.traffic.bytes_written,
+            **{key: counts[key] for key in ("nodes", "variables", "constraints")},
+            "message": message,
+            "risk": None if self.problem.written is self.problem else _risk().empty_report(self.problem),
+        }
+
+    def _result(
+        self, summary: dict[str, Any], values: Solution | None, segments: Iterable[Segment], is_on_disk: bool
+    ) -> Result:
+        problem, out, known = self.problem, self.out, self.fingerprint
+        course = {"plan": self.plan, "history": [record._asdict() for record in self.session.history]}
+        if values is not None and out is not None:
+            write_result(
+                out, problem, values, segments, summary, locked=True, fingerprint=known, course=course
+            )
+            values = open_result(str(out)).solution
+        elif values is not None and is_on_disk:
+            values = _set_aside(problem, values, segments, summary) if self.keep_values else None
+        summary |= {"seconds": self.session.stop.seconds, "peak_memory_bytes": machine.peak_memory()}
+        return Result(summary, problem, values or _NoValues(), known, course)
+
+
+class _NoValues:
+    def read(self, segment: Segment) -> Values:
+        raise InputError("this result has no values: the solve ended before it had a point")
+
+
+def _set_aside(
+    problem: Problem, solution: Solution, segments: Iterable[Segment], summary: dict[str, Any]
+) -> Solution:
+    """Scratch is about to go: move the values to a temporary folder that lasts as long as they are used."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(temporary_folder()) / "result"
+        write_result(folder, problem, solution, segments, summary)
+        stored = open_result(folder).solution
+        weakref.finalize(stored, stack.pop_all().close)
+    return stored
