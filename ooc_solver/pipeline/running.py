@@ -1,7 +1,7 @@
 """Take a config's runs in turn. What is finished is skipped, and what is not goes on from its checkpoint.
 
 Problems and runs are named by a hash of what decides them, so an edited config finds what it has in common
-with the last. `docs/pipelines.md` has the layout of the folder.
+with the last. `docs/guides/run-a-pipeline.md` has the layout of the folder.
 """
 
 import gc

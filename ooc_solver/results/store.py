@@ -1,4 +1,4 @@
-"""Results on disk, as Zarr groups. `docs/store-format.md` has the layout."""
+"""Results on disk, as Zarr groups. `docs/reference/store-format.md` has the layout."""
 
 import json
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""What a risk file holds. `docs/risk.md` has the meaning of each key."""
+"""What a risk file holds. `docs/guides/limit-risk.md` has the meaning of each key."""
 
 import json
 import os

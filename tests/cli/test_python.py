@@ -24,7 +24,7 @@ def test_help_and_info_load_neither_compiler_nor_scheduler(python, hydro, tmp_pa
 
 
 def test_every_public_name_exists_and_is_documented():
-    page = (REPOSITORY / "docs" / "python.md").read_text()
+    page = (REPOSITORY / "docs" / "reference" / "python.md").read_text()
     for name in ooc.__all__:
         assert callable(getattr(ooc, name)) and f"`{name}" in page
     assert not hasattr(ooc, "no_such_name")
@@ -35,7 +35,7 @@ def test_every_flag_is_documented():
 
     for each in [*command.commands.values(), *command.commands["generate"].commands.values()]:
         pages = ["cli.md", "portfolio.md"] if "portfolio" in each.name else ["cli.md"]
-        page = "".join((REPOSITORY / "docs" / name).read_text() for name in pages)
+        page = "".join((REPOSITORY / "docs" / "reference" / name).read_text() for name in pages)
         flags = {flag for parameter in each.params for flag in parameter.opts if flag.startswith("--")}
         assert flags <= set(re.findall(r"--[a-z-]+", page))
 

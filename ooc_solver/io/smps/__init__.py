@@ -1,4 +1,4 @@
-"""Read SMPS and MPS files. The conventions and limits are in docs/smps.md."""
+"""Read SMPS and MPS files. The conventions and limits are in docs/reference/smps.md."""
 
 import os
 import warnings

@@ -1,4 +1,4 @@
-"""Problems on disk, as Zarr groups. `docs/store-format.md` has the layout."""
+"""Problems on disk, as Zarr groups. `docs/reference/store-format.md` has the layout."""
 
 from ooc_solver.io.store.content import fingerprint
 from ooc_solver.io.store.reading import StoredProblem, open_problem

@@ -12,7 +12,16 @@ import pytest
 
 from paths import REPOSITORY
 
-PAGES = ("tutorial", "modelling", "front-ends", "answers", "value", "python", "methods", "portfolio")
+PAGES = (
+    "tutorial",
+    "guides/build-a-model",
+    "guides/use-other-tools",
+    "guides/read-results",
+    "guides/value-information",
+    "guides/choose-a-method",
+    "reference/python",
+    "reference/portfolio",
+)
 FENCE = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -47,7 +56,7 @@ def test_the_readmes_python(cli, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))], ids=lambda p: p.name
+    "page", [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/**/*.md"))], ids=lambda p: p.name
 )
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", FENCE.sub("", page.read_text())):
