@@ -23,6 +23,8 @@ PAGES = (
     "reference/portfolio",
 )
 FENCE = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+LINK = re.compile(r"\]\(([^)\s]+)\)")
+MANUAL = sorted(REPOSITORY.glob("docs/**/*.md"))
 
 
 def check(page, cli, capsys):
@@ -55,13 +57,28 @@ def test_the_readmes_python(cli, capsys):
     check("\n".join(block[0] for block in blocks if block[1] != "sh"), cli, capsys)
 
 
+def links(page):
+    """The file and the anchor of each relative link or picture."""
+    for address in LINK.findall(FENCE.sub("", page.read_text())):
+        if "://" not in address:
+            name, _, anchor = address.partition("#")
+            yield (page.parent / (name or page.name)).resolve(), anchor
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", FENCE.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize(
-    "page", [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/**/*.md"))], ids=lambda p: p.name
+    "page", [REPOSITORY / "README.md", *MANUAL], ids=lambda page: str(page.relative_to(REPOSITORY))
 )
 def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", FENCE.sub("", page.read_text())):
-        target = page.parent / (name or page.name)
-        assert target.exists(), name
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], anchor
+    for target, anchor in links(page):
+        assert target.exists(), target
+        assert not anchor or anchor in anchors(target), (target, anchor)
+
+
+def test_the_index_lists_every_page():
+    index = REPOSITORY / "docs" / "README.md"
+    assert set(MANUAL) == {index, *(target for target, _ in links(index))}
