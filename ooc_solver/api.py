@@ -10,6 +10,7 @@ from ooc_solver.errors import InputError
 if TYPE_CHECKING:
     from ooc_solver.io.loading import Risk, Source
     from ooc_solver.model.problem import Problem
+    from ooc_solver.options import Options
     from ooc_solver.results.result import Result
     from ooc_solver.results.verification import Verification
     from ooc_solver.runtime.log import Log
@@ -55,33 +56,10 @@ def solve(
     `Client`. `callback` is given each event as a dict, and stops the solve by returning True.
     `risk` is the path of a risk file, or a dict with its keys.
     """
-    from ooc_solver.options import Options
     from ooc_solver.runtime.events import EventLog
     from ooc_solver.solver import solving
 
-    options = Options.of(
-        memory,
-        threads,
-        tol=tol,
-        out=out,
-        scratch=scratch,
-        max_iterations=max_iterations,
-        time_limit=time_limit,
-        resume=resume,
-        overwrite=overwrite,
-        method=method,
-        cuts=cuts,
-        cut_age=cut_age,
-        order=order,
-        two_stage=two_stage,
-        linking=linking,
-        preconditioner=preconditioner,
-        series_terms=series_terms,
-        pcg_schedule=pcg_schedule,
-        presolve=presolve,
-        chunk_size=chunk_size,
-        scheduler=scheduler,
-    )
+    options = _options(locals())
     log = EventLog(_log(verbose), events, callback)
     return solving.solve(_load(problem, normalize, relax, risk), options, log)
 
@@ -107,24 +85,9 @@ def plan(
     relax: bool = False,
 ) -> dict[str, Any]:
     """What a solve would take, with the keys of `plan --json`."""
-    from ooc_solver.options import Options
     from ooc_solver.solver import planning
 
-    options = Options.of(
-        memory,
-        threads,
-        tol=tol,
-        method=method,
-        cuts=cuts,
-        cut_age=cut_age,
-        order=order,
-        two_stage=two_stage,
-        linking=linking,
-        preconditioner=preconditioner,
-        series_terms=series_terms,
-        presolve=presolve,
-        chunk_size=chunk_size,
-    )
+    options = _options(locals())
     return planning.plan(_load(problem, normalize, relax, risk), options)
 
 
@@ -184,13 +147,9 @@ def value(
     verbose: bool = False,
 ) -> "Value":
     """EVPI, VSS and the optima behind them, as attributes named like the keys of `value --json`."""
-    from ooc_solver.options import Options
     from ooc_solver.studies import value as study
 
-    limits = {"max_iterations": max_iterations, "time_limit": time_limit}
-    options = Options.of(
-        memory, threads, tol=tol, scratch=scratch, linking=linking, presolve=presolve, **limits
-    )
+    options = _options(locals())
     return study.value(_load(problem, normalize, relax), options, _log(verbose))
 
 
@@ -217,13 +176,11 @@ def footprint(
 
     `out` is a folder for the table and plots. It gets the finished runs even if the study is interrupted.
     """
-    from ooc_solver.options import Options
     from ooc_solver.sizes import parse_bytes
     from ooc_solver.studies import footprint as study
     from ooc_solver.studies.footprint_table import as_table, claim_files
 
-    limits = {"max_iterations": max_iterations, "time_limit": time_limit}
-    options = Options.of(None, threads, tol=tol, scratch=scratch, presolve=presolve, **limits)
+    options = _options(locals(), without=("memory", "chunk_size", "linking", "out", "overwrite"))
     budgets, sizes = (list(map(parse_bytes, _listed(given))) for given in (memory, chunk_size))
     grid = study.Grid(budgets, sizes, _listed(codec), _listed(linking))
     grid.check(options)
@@ -247,6 +204,14 @@ def evaluate_portfolio(
     from ooc_solver.studies.portfolio import evaluate
 
     return evaluate(problem, _open(result), samples)
+
+
+def _options(arguments: dict[str, Any], without: tuple[str, ...] = ()) -> "Options":
+    """The solve options among a function's arguments."""
+    from ooc_solver.options import SPECS, Options
+
+    names = [name for name in SPECS if name in arguments and name not in without]
+    return Options.of(**{name: arguments[name] for name in names})
 
 
 def _listed(given: Any) -> list[Any]:

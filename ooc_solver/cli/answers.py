@@ -52,9 +52,9 @@ def show(
     """Print the root's decisions, or those of other nodes, or write them as a table."""
     opened, what = ooc.open_result(result), what.replace("-", "_")
     if opened.status != "optimal":
-        is_proof = opened.status in ("infeasible", "unbounded")
-        meaning = "the numbers are its proof, not decisions" if is_proof else "the numbers are not optimal"
-        output.say(f"warning: the status is {opened.status}, so {meaning}")
+        is_certificate = opened.status in ("infeasible", "unbounded")
+        meaning = "its proof, not decisions" if is_certificate else "not optimal"
+        output.say(f"warning: the status is {opened.status}, so the numbers are {meaning}")
     chosen = [*(_node(opened, path).path if path else ()), *(_node(opened, which).number for which in nodes)]
     if not (chosen or stages or statistics or to):
         chosen = [0]
@@ -71,7 +71,7 @@ def show(
         if as_json:
             output.print_json({"file": to})
         else:
-            click.echo(output.printable(f"Wrote {to}"))
+            output.print_line(f"Wrote {to}")
         return
     tables = opened.arrow(what, **choice)
     if as_json:
@@ -130,4 +130,4 @@ def _print_nodes(tables: Iterable[Any], what: str) -> None:
 def report(result: str, file: str, names: tuple[str, ...], overwrite: bool) -> None:
     """Write one HTML page on a result, with a fan chart for each name."""
     ooc.report(result, file, names=names, overwrite=overwrite)
-    click.echo(output.printable(f"Wrote {file}"))
+    output.print_line(f"Wrote {file}")

@@ -10,19 +10,14 @@ from ooc_solver.cli.portfolio import portfolio
 from ooc_solver.cli.problems import write_store
 
 
-def _count(name: str, default: int, meaning: str) -> flags.Decorator:
-    return click.option(f"--{name}", default=default, metavar="N", help=meaning)
-
-
 def _tree(stages: int, branches: int) -> flags.Decorator:
     return flags.together(
         click.argument("store"),
-        _count("stages", stages, "Stages, counting the root."),
-        _count("branches", branches, "Children of each node before the last stage."),
+        flags.count("stages", stages, "Stages, counting the root."),
+        flags.count("branches", branches, "Children of each node before the last stage."),
     )
 
 
-_seed = _count("seed", 0, "The same seed gives the same problem.")
 _overwrite = flags.overwrite("a problem store that is already there")
 
 
@@ -33,13 +28,13 @@ def generate() -> None:
 
 @generate.command()
 @_tree(stages=4, branches=4)
-@_count("operational", 10, "Operational scenarios under each strategic node.")
-@_count("plants", 40, "Plants whose capacity is chosen.")
-@_count("suppliers", 2000, "Suppliers.")
-@_count("customers", 4000, "Customers.")
+@flags.count("operational", 10, "Operational scenarios under each strategic node.")
+@flags.count("plants", 40, "Plants whose capacity is chosen.")
+@flags.count("suppliers", 2000, "Suppliers.")
+@flags.count("customers", 4000, "Customers.")
 @click.option("--quadratic", is_flag=True, help="Charge for the square of a shortfall.")
 @click.option("--distinct", is_flag=True, help="Draw operational data afresh for every node.")
-@_seed
+@flags.seed
 @_overwrite
 def snd(store: str, overwrite: bool, **shape: Any) -> None:
     """Supply network design: a multi-horizon tree with large nodes."""
@@ -48,10 +43,10 @@ def snd(store: str, overwrite: bool, **shape: Any) -> None:
 
 @generate.command()
 @_tree(stages=5, branches=5)
-@_count("products", 800, "Products: four fare classes on each itinerary.")
-@_count("resources", 100, "Resources, such as flight legs.")
+@flags.count("products", 800, "Products: four fare classes on each itinerary.")
+@flags.count("resources", 100, "Resources, such as flight legs.")
 @click.option("--tight", is_flag=True, help="Impose capacity at every node, not only at the leaves.")
-@_seed
+@flags.seed
 @_overwrite
 def rm(store: str, overwrite: bool, **shape: Any) -> None:
     """Network revenue management: a tree with a wide state."""
@@ -60,9 +55,9 @@ def rm(store: str, overwrite: bool, **shape: Any) -> None:
 
 @generate.command()
 @_tree(stages=4, branches=4)
-@_count("items", 20, "Items that are made and stocked.")
-@_count("limits", 3, "Limits on hours and storage that the items share.")
-@_seed
+@flags.count("items", 20, "Items that are made and stocked.")
+@flags.count("limits", 3, "Limits on hours and storage that the items share.")
+@flags.seed
 @_overwrite
 def inventory(store: str, overwrite: bool, **shape: Any) -> None:
     """Production and inventory: every item's stock passes to the children."""

@@ -24,6 +24,10 @@ class Exit(IntEnum):
         return cls.NO_SOLUTION if status in ("infeasible", "unbounded") else cls.STOPPED
 
 
+def print_line(text: str) -> None:
+    click.echo(printable(text))
+
+
 def print_json(answer: Mapping[str, Any]) -> None:
     click.echo(json.dumps(strict(answer), allow_nan=False))
 
@@ -44,7 +48,7 @@ def print_json_rows(answer: Mapping[str, Any], key: str, batches: Iterable[list[
 
 
 def print_columns(rows: Sequence[Sequence[str]]) -> None:
-    """The first to the left, and the others to the right."""
+    """The first column is aligned to the left, and the others to the right."""
     cells = [list(map(printable, row)) for row in rows]
     first, *others = (max(map(len, column)) for column in zip(*cells, strict=True))
     click.echo("\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in cells))
@@ -59,10 +63,10 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def printable(text: str) -> str:
-    """Names come from users' files, and must not steer the terminal."""
+    """Escape control characters, since names come from users' files."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def figure(value: float | None) -> str:
-    """An interior point leaves a trace where a vertex would have zero."""
+    """Rounded, since an interior point has tiny values where a vertex has zeros."""
     return "" if value is None else f"{round(value, 6) + 0.0:.7g}"

@@ -53,11 +53,9 @@ _model = flags.together(
     click.option(
         "--dependence", default=0.1, metavar="X", help="How far mean returns lean to past ones, 0 to 1."
     ),
-    click.option("--trade-pieces", default=4, metavar="N", help="Of slippage, in each of its two regions."),
-    click.option(
-        "--downside-pieces", default=1, metavar="N", help="With more than 1, the penalty is quadratic."
-    ),
-    click.option("--seed", default=0, metavar="N", help="The same seed gives the same problem."),
+    flags.count("trade-pieces", 4, "Of slippage, in each of its two regions."),
+    flags.count("downside-pieces", 1, "With more than 1, the penalty is quadratic."),
+    flags.seed,
 )
 
 
@@ -75,7 +73,7 @@ def portfolio(store: str, overwrite: bool, **settings: Any) -> None:
 @click.command("evaluate-portfolio")
 @click.argument("result")
 @_model
-@click.option("--samples", default=1000, metavar="N", help="Fresh outcomes of the first period.")
+@flags.count("samples", 1000, "Fresh outcomes of the first period.")
 @flags.as_json
 def evaluate(result: str, samples: int, as_json: bool, **settings: Any) -> None:
     """Try a solved portfolio out of sample. Give the flags that it was generated with."""
@@ -83,7 +81,7 @@ def evaluate(result: str, samples: int, as_json: bool, **settings: Any) -> None:
     if as_json:
         output.print_json(found)
         return
-    click.echo(output.printable(f"Market: {found['market']}"))
+    output.print_line(f"Market: {found['market']}")
     click.echo(f"\nThe first period, on {samples:,} fresh outcomes")
     output.print_columns([(title, f"{found['first_period'][key]:.6g}") for key, title in FIGURES.items()])
     click.echo(

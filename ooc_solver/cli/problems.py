@@ -10,7 +10,7 @@ from ooc_solver.cli import flags, output
 @flags.problem
 @click.argument("store")
 @click.option("--sample", metavar="N,...", help="Draw so many outcomes in each period of an SMPS problem.")
-@click.option("--seed", default=0, metavar="N", help="The same seed gives the same sample.")
+@flags.count("seed", 0, "The same seed gives the same sample.")
 @click.option("--codec", type=click.Choice(["none", "lz4", "zstd"]), default="none", help="For the tables.")
 @flags.overwrite("a problem store that is already there")
 def import_(
@@ -50,16 +50,16 @@ def write_store(problem: "ooc.Problem", store: str, overwrite: bool, codec: str 
     finally:
         log.progress("writing", 1, 1)  # clears the bar
     counts = "{nodes:,} nodes, {variables:,} variables, {constraints:,} constraints"
-    click.echo(output.printable(f"Wrote {store}: {counts.format(**ooc.info(problem))}"))
+    output.print_line(f"Wrote {store}: {counts.format(**ooc.info(problem))}")
 
 
 @click.command()
 @flags.problem
 @click.option("--split", is_flag=True, help="Count the split-variable form, and its linking rows.")
 @flags.as_json
-def info(problem: tuple[str, ...], split: bool, normalize: bool, relax: bool, as_json: bool) -> None:
+def info(problem: tuple[str, ...], as_json: bool, **options: bool) -> None:
     """Count a problem's nodes, variables and constraints."""
-    counts = ooc.info(problem, split=split, normalize=normalize, relax=relax)
+    counts = ooc.info(problem, **options)
     if as_json:
         output.print_json(counts)
     else:
@@ -94,4 +94,4 @@ def export(
         ooc.write_smps(loaded, file, overwrite=overwrite)
     else:
         ooc.write_mps(loaded, file, split=split, overwrite=overwrite)
-    click.echo(output.printable(f"Wrote {file}"))
+    output.print_line(f"Wrote {file}")

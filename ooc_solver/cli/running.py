@@ -8,15 +8,15 @@ import click
 from ooc_solver.cli import flags, output
 from ooc_solver.cli.output import Exit
 
-# The exit code is that of the run which most needs looking at.
-GRAVITY = (Exit.DONE, Exit.NO_SOLUTION, Exit.STOPPED, Exit.REFUSED, Exit.FAILED)
+# The exit code is the most severe among the runs.
+SEVERITY = (Exit.DONE, Exit.NO_SOLUTION, Exit.STOPPED, Exit.REFUSED, Exit.FAILED)
 
 
 @click.command()
 @click.argument("config", metavar="CONFIG.toml")
 @click.option("--output", "folder", metavar="FOLDER", help="A path or URL, instead of the config's.")
 @click.option("--data", metavar="DIR", help="Where the paths in [import] start.  [default: beside CONFIG]")
-@flags.scheduler
+@flags.option("scheduler")
 @flags.as_json
 def run(config: str, folder: str | None, data: str | None, scheduler: str | None, as_json: bool) -> Exit:
     """Make, solve, verify and export what a TOML file describes.
@@ -39,7 +39,7 @@ def run(config: str, folder: str | None, data: str | None, scheduler: str | None
     else:
         lines = [(f"Run {number}", _outcome(row)) for number, row in enumerate(rows, 1)]
         output.print_table([*lines, ("Summary", summary)])
-    return max(map(_exit, rows), key=GRAVITY.index)
+    return max(map(_exit, rows), key=SEVERITY.index)
 
 
 def _outcome(row: dict[str, Any]) -> str:

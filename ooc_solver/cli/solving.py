@@ -23,8 +23,7 @@ Rows = Iterator[tuple[str, str]]
 
 @click.command()
 @flags.problem
-@flags.resources
-@flags.method
+@flags.plan_options
 @flags.risk
 @flags.as_json
 def plan(problem: tuple[str, ...], as_json: bool, **options: Any) -> None:
@@ -40,26 +39,9 @@ def plan(problem: tuple[str, ...], as_json: bool, **options: Any) -> None:
 
 @click.command()
 @flags.problem
-@flags.resources
-@flags.method
-@click.option(
-    "--pcg-schedule",
-    type=float,
-    nargs=3,
-    metavar="FIRST FACTOR LEAST",
-    help="Stop PCG at a relative residual that falls by a factor in each iteration.  [default: adaptive]",
-)
-@click.option("--out", metavar="RESULT", help="Save all primal and dual values, and checkpoints, here.")
-@click.option(
-    "--scratch", metavar="DIR", help="Keep what does not fit in memory here.  [default: RESULT, or temporary]"
-)
-@click.option("--max-iterations", default=Options.max_iterations, metavar="N", help="Stop after this many.")
-@click.option("--time-limit", type=float, metavar="SECONDS", help="Stop after this long.")
-@click.option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one.")
+@flags.solve_options
 @flags.risk
-@flags.scheduler
 @click.option("--events", metavar="FILE", help="Append a line of JSON to this file for each event.")
-@flags.overwrite("a result or checkpoint that is already there")
 @flags.as_json
 def solve(
     problem: tuple[str, ...],

@@ -8,7 +8,7 @@ import click
 import ooc_solver as ooc
 from ooc_solver.cli import flags, output
 from ooc_solver.cli.output import Exit
-from ooc_solver.options import Options
+from ooc_solver.options import LINKINGS
 
 FIGURES = {
     "recourse": "Recourse problem (RP)",
@@ -20,22 +20,22 @@ FIGURES = {
 }
 SHOWN_DECISIONS = 10
 
-_each = flags.together(
-    flags.threads,
-    flags.presolve,
-    click.option("--scratch", metavar="DIR", help="Where what does not fit goes.  [default: temporary]"),
-    click.option("--max-iterations", default=Options.max_iterations, metavar="N", help="For each solve."),
-    click.option("--time-limit", type=float, metavar="SECONDS", help="For each solve."),
+_each_solve = flags.together(
+    flags.option("threads"),
+    flags.option("presolve"),
+    flags.option("scratch", help="Where what does not fit goes.  [default: temporary]"),
+    flags.option("max_iterations", help="For each solve."),
+    flags.option("time_limit", help="For each solve."),
     flags.as_json,
 )
 
 
 @click.command()
 @flags.problem
-@flags.memory
-@flags.tol(1e-8)
-@flags.linking
-@_each
+@flags.option("memory")
+@flags.option("tol", default=1e-8)
+@flags.option("linking")
+@_each_solve
 def value(problem: tuple[str, ...], as_json: bool, **options: Any) -> Exit:
     """Tell the value of perfect information (EVPI) and of the stochastic solution (VSS)."""
     found = ooc.value(problem, verbose=True, **options)
@@ -54,7 +54,7 @@ def value(problem: tuple[str, ...], as_json: bool, **options: Any) -> Exit:
         rows += [(f"  EV sets {name}", f"{round(x, 6) + 0.0:.6g}") for name, x in decisions.items()]
     output.print_columns(rows)
     if found.message:
-        click.echo(output.printable(f"Note: {found.message}."))
+        output.print_line(f"Note: {found.message}.")
     return Exit.of_status(found.status)
 
 
@@ -70,11 +70,11 @@ def _list(name: str, metavar: str, meaning: str) -> flags.Decorator:
 @_list("--memory", "SIZE", "Budgets.  [default: four, from the least to one that holds everything]")
 @_list("--chunk-size", "SIZE", "Limits on a chunk.  [default: the plan's own]")
 @_list("--codec", "NAME", "Of none, lz4 and zstd, for the store's tables.  [default: the store as it is]")
-@_list("--linking", "NAME", "Of auto, tree and pcg.  [default: auto]")
+@_list("--linking", "NAME", f"Of {', '.join(LINKINGS[:-1])} and {LINKINGS[-1]}.  [default: auto]")
 @click.option("--out", metavar="DIR", help="Write the table, the plots and a page here.")
 @flags.overwrite("the files of an earlier study")
-@flags.tol(Options.tol)
-@_each
+@flags.option("tol")
+@_each_solve
 def footprint(problem: tuple[str, ...], as_json: bool, **options: Any) -> Exit:
     """Measure memory and time over budgets, chunk sizes, codecs and linking solvers."""
     from ooc_solver.studies.footprint_table import as_table
@@ -86,9 +86,7 @@ def footprint(problem: tuple[str, ...], as_json: bool, **options: Any) -> Exit:
         output.print_columns(as_table(rows))
         for number, row in enumerate(rows, 1):
             if row["status"] in ("refused", "failed"):
-                click.echo(output.printable(f"Run {number}: {row['message']}"))
-        click.echo(
-            output.printable(f"Wrote {options['out']}") if options["out"] else "--out DIR adds the plots."
-        )
+                output.print_line(f"Run {number}: {row['message']}")
+        output.print_line(f"Wrote {options['out']}" if options["out"] else "--out DIR adds the plots.")
     statuses = {row["status"] for row in rows}
     return Exit.FAILED if "failed" in statuses else Exit.REFUSED if statuses == {"refused"} else Exit.DONE

@@ -17,7 +17,6 @@ from ooc_solver.errors import InputError
 from ooc_solver.io.toml import Document, Table, describe_fault, nearest
 from ooc_solver.options import Options
 from ooc_solver.pipeline import schema
-from ooc_solver.pipeline.schema import Export, Import, Output, Problem, Solve, Verify
 from ooc_solver.risk.settings import Settings, check_settings
 from ooc_storage import is_url, local_path
 
@@ -30,9 +29,9 @@ class Job:
 
     swept: dict[str, Any]
     source: Table
-    solve: Solve
-    verify: Verify
-    export: Export
+    solve: Any  # a SolveTable, whose fields exist only at run time
+    verify: schema.VerifyTable
+    export: schema.ExportTable
     risk: Settings | None
 
     def options(self, **others: Any) -> Options:
@@ -49,10 +48,10 @@ class Config:
 
 def read_config(location: str, data: str | None = None) -> Config:
     """Relative paths start from the config's folder, and those of data files from `data` if it is given."""
-    return _Reader(local_path(location), data).config()
+    return _ConfigReader(local_path(location), data).config()
 
 
-class _Reader:
+class _ConfigReader:
     def __init__(self, path: Path, data: str | None) -> None:
         self._path, self._home = path, path.absolute().parent
         self._data = self._home if data is None else local_path(data).absolute()
@@ -74,7 +73,7 @@ class _Reader:
         points = (dict(zip(sweep, values, strict=True)) for values in product(*sweep.values()))
         jobs = [self._job(sources[0], point, "export" in named) for point in points]
         output = self._table("output", {})
-        assert isinstance(output, Output)
+        assert isinstance(output, schema.OutputTable)
         folder = self._located(output.folder or f"{self._path.stem}-output", self._home, "output", "folder")
         events = output.events and self._located(output.events, self._home, "output", "events")
         return Config(jobs, folder, output.summary, events)
@@ -100,20 +99,19 @@ class _Reader:
     def _job(self, source: str, point: dict[tuple[str, str], Any], exports: bool) -> Job:
         tables: Any = {name: self._table(name, point) for name in (source, *schema.STEPS)}
         found, solve = tables[source], tables["solve"]
-        if isinstance(found, Import):
+        if isinstance(found, schema.ImportTable):
             found = found.model_copy(update=self._files(found))
-        elif isinstance(found, schema.Portfolio):
+        elif isinstance(found, schema.PortfolioTable):
             named = found.model_dump(include={"returns", "terms"}, exclude_none=True)
             found = found.model_copy(update={key: self._file(n, source, key) for key, n in named.items()})
-        elif isinstance(found, Problem):
-            found = found.model_copy(
-                update={"store": self._located(found.store, self._home, source, "store")}
-            )
+        elif isinstance(found, schema.StoreTable):
+            store = self._located(found.store, self._home, source, "store")
+            found = found.model_copy(update={"store": store})
         if solve.scratch is not None:
             scratch = self._located(solve.scratch, self._home, "solve", "scratch")
             solve = solve.model_copy(update={"scratch": scratch})
         swept = {".".join(key): value for key, value in point.items()}
-        export = tables["export"] if exports else Export(enabled=False)
+        export = tables["export"] if exports else schema.ExportTable(enabled=False)
         risk = None
         if (given := self._given("risk", point)) or "risk" in self._tables:
             risk = check_settings(given, self._document, *["risk"] * ("risk" in self._tables))
@@ -121,7 +119,8 @@ class _Reader:
         try:
             job.options()
         except InputError as error:
-            key = next((key for key in Solve.model_fields if re.search(rf"\b{key}\b", str(error))), "memory")
+            named_keys = [key for key in solve.model_dump() if re.search(rf"\b{key}\b", str(error))]
+            key = named_keys[0] if named_keys else "memory"
             self._refuse(f"in [solve], {error}", "sweep" if ("solve", key) in point else "solve", key)
         return job
 
@@ -138,7 +137,7 @@ class _Reader:
             faults = error.errors()
         # A misspelt key also leaves a right one missing. But without a model, its keys cannot be known.
         unknown = [fault for fault in faults if fault["type"] == "extra_forbidden"]
-        if model is schema.Generate:
+        if model is schema.GenerateTable:
             unknown = [fault for fault in unknown if get_close_matches(str(fault["loc"][0]), ["model"])]
         fault = (unknown or faults)[0]
         key = str(fault["loc"][0])
@@ -147,7 +146,7 @@ class _Reader:
             cause = f"{key} in [{name}] must be a file's name that ends in .csv or .jsonl, not {given[key]!r}"
         self._refuse(cause, "sweep" if (name, key) in point else name, key)
 
-    def _files(self, table: Import) -> dict[str, str]:
+    def _files(self, table: schema.ImportTable) -> dict[str, str]:
         if (table.time is None) != (table.stoch is None):
             self._refuse("[import] needs core alone, or core, time and stoch", "import")
         named = table.model_dump(include={"core", "time", "stoch"}, exclude_none=True)
@@ -160,7 +159,7 @@ class _Reader:
         return file
 
     def _located(self, text: str, home: Path, *keys: str) -> str:
-        """A backslash parts folders, as on Windows. macOS may have stored a name's accents apart."""
+        """A backslash separates folders, as on Windows. macOS may store names in decomposed Unicode."""
         if not text or any(letter < " " for letter in text):
             cause = "is empty or holds a control character; put a path with backslashes in single quotes"
             self._refuse(f"{keys[-1]} in [{keys[0]}] {cause}", *keys)

@@ -52,7 +52,7 @@ def run(config: Config, log: Log, **overrides: Any) -> Iterator[Row]:
         for number, job in enumerate(config.jobs):
             settings = ", ".join(f"{key} = {json.dumps(value)}" for key, value in job.swept.items())
             log.note(f"Run {number + 1} of {len(rows)}" + f": {settings}" * bool(settings))
-            rows[number] = _Run(job, folder, log, config.events).row(overrides)
+            rows[number] = _JobRunner(job, folder, log, config.events).row(overrides)
             gc.collect()  # so that the next has its whole budget
             folder.commit(config.summary, summary.encode(rows, config.summary))
             yield rows[number]
@@ -81,7 +81,7 @@ def _content_digest(problem: Problem) -> str:
     return _digest([fingerprint(problem), names])
 
 
-class _Run:
+class _JobRunner:
     def __init__(self, job: Job, folder: Place, log: Log, events: str | None) -> None:
         self._job, self._folder, self._console, self._events = job, folder, log, events
         self._log: Log = EventLog(log, events, run=None)
@@ -105,8 +105,10 @@ class _Run:
         if job.risk:
             label, problem = f"{label}-{_digest(job.risk.to_dict())}", Averse(problem, job.risk)
         # Defaults are left out, so that a later release with more options finds the same name.
-        settings = job.solve.model_dump(exclude_defaults=True, exclude=schema.MEANS)
-        settings |= {key: job.swept[f"solve.{key}"] for key in schema.MEANS if f"solve.{key}" in job.swept}
+        settings = job.solve.model_dump(exclude_defaults=True, exclude=schema.RESOURCE_KEYS)
+        for key in schema.RESOURCE_KEYS:
+            if f"solve.{key}" in job.swept:
+                settings[key] = job.swept[f"solve.{key}"]
         self._name = f"{label}-{_digest(settings)}"
         self._log = EventLog(self._console, self._events, run=self._name)
         self._solve(problem, overrides)
@@ -115,11 +117,11 @@ class _Run:
 
     def _problem(self) -> tuple[str, Problem]:
         source = self._job.source
-        if isinstance(source, schema.Problem):
+        if isinstance(source, schema.StoreTable):
             problem = load_problem(source.store, source.normalize)
             self._figures["problem"] = source.store
             return f"store-{fingerprint(problem)[:12]}", problem
-        if isinstance(source, schema.Import):
+        if isinstance(source, schema.ImportTable):
             files = [file for file in (source.core, source.time, source.stoch) if file is not None]
             made = load_problem(files, source.normalize, source.relax)
             label = f"smps-{_content_digest(made)}"
@@ -136,7 +138,7 @@ class _Run:
             return label, open_problem(str(store))
         except RefusedError:  # absent or unfinished
             self._console.note(f"Writing {store}")
-        if isinstance(source, schema.Import):
+        if isinstance(source, schema.ImportTable):
             check_before_writing(made, store)
         write_problem(made, store, progress=lambda *done: self._console.progress("writing", *done))
         return label, open_problem(str(store))

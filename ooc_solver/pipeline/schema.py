@@ -2,21 +2,21 @@
 
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, create_model
 
 from ooc_solver.io.toml import Table
-from ooc_solver.options import Options
+from ooc_solver.options import SPECS, OptionSpec
 from ooc_solver.risk.settings import Risk
 
 
-class Generate(Table):
+class GenerateTable(Table):
     model: Literal["snd", "rm", "inventory", "portfolio"]
     stages: int = 4
     branches: int = 4
     seed: int = 0
 
 
-class Snd(Generate):
+class SndTable(GenerateTable):
     operational: int = 10
     plants: int = 40
     suppliers: int = 2000
@@ -25,7 +25,7 @@ class Snd(Generate):
     distinct: bool = False
 
 
-class Rm(Generate):
+class RmTable(GenerateTable):
     stages: int = 5
     branches: int = 5
     products: int = 800
@@ -33,12 +33,12 @@ class Rm(Generate):
     tight: bool = False
 
 
-class Inventory(Generate):
+class InventoryTable(GenerateTable):
     items: int = 20
     limits: int = 3
 
 
-class Portfolio(Table):
+class PortfolioTable(Table):
     model: Literal["portfolio"]
     outcomes: list[int] = Field(default_factory=lambda: [100, 100])
     days: int | list[int] | None = None
@@ -55,7 +55,7 @@ class Portfolio(Table):
     seed: int = 0
 
 
-class Import(Table):
+class ImportTable(Table):
     core: str
     time: str | None = None
     stoch: str | None = None
@@ -63,52 +63,44 @@ class Import(Table):
     relax: bool = False
 
 
-class Problem(Table):
+class StoreTable(Table):
     store: str
     normalize: bool = False
 
 
-class Solve(Table):
-    memory: str | int | None = None
-    threads: int | None = None
-    tol: float = Options.tol
-    method: str = Options.method
-    cuts: int | str = Options.cuts
-    cut_age: int = Options.cut_age
-    order: str = Options.order
-    two_stage: bool = Options.two_stage
-    linking: str = Options.linking
-    preconditioner: str = Options.preconditioner
-    series_terms: int = Options.series_terms
-    pcg_schedule: list[float] | None = None
-    presolve: bool = Options.presolve
-    chunk_size: str | int | None = None
-    max_iterations: int = Options.max_iterations
-    time_limit: float | None = None
-    scratch: str | None = None
-    scheduler: str | None = None
+def _field(spec: OptionSpec) -> tuple[Any, Any]:
+    return spec.type | None if spec.default is None else spec.type, spec.default
 
 
-class Verify(Table):
+_SOLVE_KEYS: dict[str, Any] = {name: _field(spec) for name, spec in SPECS.items() if spec.in_config}
+SolveTable = create_model("SolveTable", __base__=Table, **_SOLVE_KEYS)
+
+
+class VerifyTable(Table):
     enabled: bool = True
     tol: float | None = Field(None, gt=0, lt=1)
 
 
-class Export(Table):
+class ExportTable(Table):
     enabled: bool = True
     split: bool = False
 
 
-class Output(Table):
+class OutputTable(Table):
     folder: str | None = None
     summary: str = Field("summary.csv", pattern=r"(?i)^[^/\\]+\.(csv|jsonl)$")
     events: str | None = None
 
 
-MODELS: dict[Any, type[Table]] = {"snd": Snd, "rm": Rm, "inventory": Inventory, "portfolio": Portfolio}
-SOURCES: dict[str, type[Table]] = {"generate": Generate, "import": Import, "problem": Problem}
-STEPS: dict[str, type[Table]] = {"solve": Solve, "verify": Verify, "export": Export}
-TABLES: dict[str, type[Table]] = SOURCES | STEPS | {"risk": Risk, "output": Output}
+MODELS: dict[Any, type[Table]] = {
+    "snd": SndTable,
+    "rm": RmTable,
+    "inventory": InventoryTable,
+    "portfolio": PortfolioTable,
+}
+SOURCES: dict[str, type[Table]] = {"generate": GenerateTable, "import": ImportTable, "problem": StoreTable}
+STEPS: dict[str, type[Table]] = {"solve": SolveTable, "verify": VerifyTable, "export": ExportTable}
+TABLES: dict[str, type[Table]] = SOURCES | STEPS | {"risk": Risk, "output": OutputTable}
 
-# A run may go on with other values of these, so they tell runs apart only if they are swept.
-MEANS = {"memory", "threads", "chunk_size", "max_iterations", "time_limit", "scratch", "scheduler"}
+# A run may resume with other values of these, so they tell runs apart only if they are swept.
+RESOURCE_KEYS = {"memory", "threads", "chunk_size", "max_iterations", "time_limit", "scratch", "scheduler"}

@@ -23,6 +23,11 @@ def test_help_and_info_load_neither_compiler_nor_scheduler(python, hydro, tmp_pa
         assert done.code == 0 and not {"numba", "dask"} & set(done.stderr.split())
 
 
+def test_help_loads_no_large_library(python):
+    done = python("-c", RUN_COMMAND, "solve", "--help")
+    assert done.code == 0 and not {"numpy", "pydantic"} & set(done.stderr.split())
+
+
 def test_every_public_name_exists_and_is_documented():
     page = (REPOSITORY / "docs" / "reference" / "python.md").read_text()
     for name in ooc.__all__:

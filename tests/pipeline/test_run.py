@@ -213,7 +213,7 @@ def test_the_keys_are_the_flags():
         assert all(value is False or flags[key] == value for key, value in defaults.items())
     own = {"problem", "out", "resume", "overwrite", "normalize", "relax", "events", "callback", "verbose"}
     own |= {"risk"}  # a table of its own
-    assert set(schema.Solve.model_fields) == set(inspect.signature(ooc.solve).parameters) - own
+    assert set(schema.SolveTable.model_fields) == set(inspect.signature(ooc.solve).parameters) - own
 
 
 def test_text_stays_text_in_a_spreadsheet():
