@@ -50,11 +50,40 @@ def solve(
     callback: Callable[[dict[str, Any]], object] | None = None,
     verbose: bool = False,
 ) -> "Result":
-    """Solve a problem, or the store or files at a path, within a memory budget.
+    """Solve a problem within a memory budget.
 
-    The options are the command's flags; `verbose` logs to standard error. `scheduler` may also be a Dask
-    `Client`. `callback` is given each event as a dict, and stops the solve by returning True.
-    `risk` is the path of a risk file, or a dict with its keys.
+    Args:
+        problem: A `Problem`, the path of a store or file, or three SMPS paths (core, time, stoch).
+        memory: The bound on resident memory, in bytes or like "512MiB". By default, half of what is free.
+        tol: The relative gap and residuals to reach.
+        threads: The most threads to use. By default, all cores.
+        out: A path or URL at which to save all primal and dual values.
+        scratch: Where checkpoints go, and what does not fit in memory. By default `out`, or temporary.
+        max_iterations: Stop after this many iterations.
+        time_limit: Stop after this many seconds.
+        normalize: Rescale each group of probabilities to sum to one.
+        relax: Take integer columns as continuous.
+        resume: Continue from the checkpoint, if there is one.
+        overwrite: Replace a result or checkpoint that is already there.
+        method: "ipm" (interior point), "benders", "dantzig-wolfe" or "myopic".
+        cuts: The most cuts that a node gets in a pass from one class of children, or "single" or "multi".
+        cut_age: Drop a cut that has been slack this long.
+        order: Of a decomposition's passes: "fast", "forward-first" or "backward-first".
+        two_stage: Decompose block-separable recourse into two stages.
+        linking: The solver of the Newton system, such as "tree" (direct) or "pcg" (iterative), or "auto".
+        preconditioner: Of PCG: "coupled" or "tridiagonal".
+        series_terms: Terms of the power series, for the tridiagonal preconditioner.
+        pcg_schedule: PCG's relative tolerance as (first, factor per iteration, least). By default, adaptive.
+        presolve: Reduce the nodes' problems first.
+        chunk_size: The most data that one task works on, in bytes or like "64MiB".
+        risk: The path of a risk file, or a dict with its keys.
+        scheduler: The address of a Dask cluster, or a `Client`, to run the passes on.
+        events: A file to which a line of JSON is appended for each event.
+        callback: Called with each event as a dict. It stops the solve by returning True.
+        verbose: Log to standard error.
+
+    Returns:
+        The result. Check its `status`, since stopping early or finding no solution raises nothing.
     """
     from ooc_solver.runtime.events import EventLog
     from ooc_solver.solver import solving
@@ -84,7 +113,15 @@ def plan(
     normalize: bool = False,
     relax: bool = False,
 ) -> dict[str, Any]:
-    """What a solve would take, with the keys of `plan --json`."""
+    """Tell the memory and disk that a solve would take, without solving.
+
+    Args:
+        problem, memory, threads, tol, method, cuts, cut_age, order, two_stage, linking: As in `solve`.
+        preconditioner, series_terms, presolve, chunk_size, risk, normalize, relax: As in `solve`.
+
+    Returns:
+        A dict with the keys of `plan --json`.
+    """
     from ooc_solver.solver import planning
 
     options = _options(locals())
@@ -94,7 +131,15 @@ def plan(
 def info(
     problem: "Source", *, split: bool = False, normalize: bool = False, relax: bool = False
 ) -> dict[str, int]:
-    """The size of a problem or of its split-variable form, with the keys of `info --json`."""
+    """Count a problem's nodes, variables and constraints.
+
+    Args:
+        problem, normalize, relax: As in `solve`.
+        split: Count the split-variable form, and its linking rows.
+
+    Returns:
+        A dict with the keys of `info --json`.
+    """
     from ooc_solver.model.info import sizes
     from ooc_solver.transforms.split import split_sizes
 
@@ -110,7 +155,18 @@ def verify(
     relax: bool = False,
     verbose: bool = False,
 ) -> "Verification":
-    """Recompute the objective, gap and residuals. `tol` defaults to the one that the solve was given."""
+    """Recompute a result's objective, gap and residuals, without the solver's kernels.
+
+    Args:
+        problem: The problem that was solved, in any form that `solve` takes.
+        result: A `Result`, or the path of a saved one.
+        tol: The relative errors to accept. By default, the tolerance of the solve.
+        normalize, relax: The values that the solve was given.
+        verbose: Show progress on standard error.
+
+    Returns:
+        The verdict `ok`, and the measured errors.
+    """
     from ooc_solver.results import verification
     from ooc_solver.runtime import machine
 
@@ -125,7 +181,14 @@ def verify(
 def report(
     result: "Result | Location", path: Location, *, names: str | Iterable[str] = (), overwrite: bool = False
 ) -> None:
-    """Write one self-contained HTML page, with a fan chart for each of `names`, or for a few variables."""
+    """Write one self-contained HTML page on a result.
+
+    Args:
+        result: A `Result`, or the path of a saved one.
+        path: The file to write.
+        names: The variables that get a fan chart. By default, a few are chosen.
+        overwrite: Replace a file that is already there.
+    """
     from ooc_solver.pages.report import write_report
 
     write_report(_open(result), path, _listed(names), overwrite)
@@ -146,7 +209,15 @@ def value(
     relax: bool = False,
     verbose: bool = False,
 ) -> "Value":
-    """EVPI, VSS and the optima behind them, as attributes named like the keys of `value --json`."""
+    """Find the value of perfect information (EVPI) and of the stochastic solution (VSS).
+
+    Args:
+        problem, normalize, relax, verbose: As in `solve`.
+        memory, tol, threads, scratch, max_iterations, time_limit, linking, presolve: As in each `solve`.
+
+    Returns:
+        Both values and the optima behind them, as attributes named like the keys of `value --json`.
+    """
     from ooc_solver.studies import value as study
 
     options = _options(locals())
@@ -172,9 +243,20 @@ def footprint(
     relax: bool = False,
     verbose: bool = False,
 ) -> list[dict[str, Any]]:
-    """Solve in a fresh process for each combination of the four lists; give the runs of `footprint --json`.
+    """Measure memory and time, with a solve in a fresh process for each combination of four lists.
 
-    `out` is a folder for the table and plots. It gets the finished runs even if the study is interrupted.
+    Args:
+        problem, normalize, relax, verbose: As in `solve`.
+        memory: Budgets. By default four, from the least to one that holds everything.
+        chunk_size: Limits on a chunk. By default, the plan's own.
+        codec: Of "none", "lz4" and "zstd", for the store's tables. By default, the store as it is.
+        linking: Linking solvers. By default, "auto".
+        out: A folder for the table and plots. It gets the finished runs even if the study is interrupted.
+        overwrite: Replace the files of an earlier study.
+        tol, threads, scratch, max_iterations, time_limit, presolve: As in each `solve`.
+
+    Returns:
+        A dict for each run, as in `footprint --json`.
     """
     from ooc_solver.sizes import parse_bytes
     from ooc_solver.studies import footprint as study
@@ -200,7 +282,16 @@ def footprint(
 def evaluate_portfolio(
     problem: "Problem", result: "Result | Location", *, samples: int = 1000
 ) -> dict[str, Any]:
-    """Try the solution of `generate_portfolio`'s problem out of sample; the keys are the command's."""
+    """Try a solved portfolio out of sample.
+
+    Args:
+        problem: A problem from `generate_portfolio`.
+        result: Its `Result`, or the path of a saved one.
+        samples: The number of fresh outcomes of the first period.
+
+    Returns:
+        A dict with the keys of `evaluate-portfolio --json`.
+    """
     from ooc_solver.studies.portfolio import evaluate
 
     return evaluate(problem, _open(result), samples)

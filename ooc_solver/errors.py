@@ -9,7 +9,12 @@ class InputError(ValueError):
 
 
 class BudgetError(InputError):
-    """Memory or disk is too small for the job. `needed_bytes` is a figure that would do."""
+    """Memory or disk is too small for the job.
+
+    Args:
+        message: What is too small.
+        needed_bytes: A size that would be enough. It is also an attribute.
+    """
 
     def __init__(self, message: str, needed_bytes: int = 0) -> None:
         super().__init__(message)

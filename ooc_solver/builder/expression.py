@@ -99,7 +99,15 @@ class Expression:
         return (self._elements(self.axes[1:], elements) for elements in ax.numbering(self.axes))
 
     def sum(self, over: Any = None, *, axis: Any = None, out: None = None) -> "Expression":
-        """Over all elements, or over one index: its labels, or its place. `np.sum` passes the keywords."""
+        """Sum over all elements, or over one index.
+
+        Args:
+            over: The index, by its labels or its position. By default, all indexes.
+            axis, out: Passed by `np.sum`. `axis` is the same as `over`, and `out` is not used.
+
+        Returns:
+            The sum, as an expression over the remaining indexes.
+        """
         over = axis if over is None else over
         if over is None:
             return self._like((), self.terms._replace(at=np.zeros_like(self.terms.at)))
@@ -120,7 +128,15 @@ class Expression:
         return places[0]
 
     def previous(self, over: Any = -1, first: Any = None) -> "Expression":
-        """Each element's predecessor along an index. That of the first is `first`, or else the last."""
+        """Shift the elements by one along an index.
+
+        Args:
+            over: The index, by its labels or its position. By default, the last index.
+            first: The predecessor of the first element. By default, the last element.
+
+        Returns:
+            Each element's predecessor, as an expression of the same shape.
+        """
         place, numbers = self._place(over), ax.numbering(self.axes)
         shifted = self._elements(self.axes, np.roll(numbers, 1, place))
         if first is None:

@@ -26,7 +26,12 @@ MOST_CHECKED = 10**6  # nodes; the data of a larger tree is checked when it is s
 
 
 class Model:
-    """Add stages in the order of time, then `build`. The expected sum of their objectives is minimised."""
+    """A multistage model. Add stages in the order of time, then call `build`.
+
+    Args:
+        name: The problem's name.
+        maximize: Maximise the expected sum of the stages' objectives, which is otherwise minimised.
+    """
 
     def __init__(self, name: str = "model", *, maximize: bool = False) -> None:
         self._name, self._maximize, self._stages = checked_name(name), bool(maximize), Stages()
@@ -37,21 +42,37 @@ class Model:
         return f"Model({self._name!r}, stages={[stage.name for stage in self._stages]})"
 
     def stage(self, name: str | None = None) -> Stage:
-        """The next stage. The first has one node, the root."""
+        """Add the next stage. The first stage has one node, the root.
+
+        Args:
+            name: The stage's name. By default "stage 1", "stage 2" and so on.
+
+        Returns:
+            The stage, to which variables and constraints are added.
+        """
         count = sum(stage.part.group != OPERATIONAL for stage in self._stages)
         stage = self._stages.add(f"stage {count + 1}" if name is None else name, self._last)
         self._last = stage.part.number
         return stage
 
     def nodes(self, table: Any, *, decimal: str | None = None) -> None:
-        """Have `build` take the tree from a DataFrame, or a CSV or Parquet file, with a row for each node.
+        """Have `build` take the tree from a table with a row for each node.
 
-        Its columns are node, parent, probability, perhaps operational, and one for each random value.
+        Args:
+            table: A DataFrame, or a CSV or Parquet file. Its columns are node, parent, probability,
+                perhaps operational, and one for each random value.
+            decimal: A CSV file's decimal mark, "." or ",", if it is in doubt.
         """
         self._table = table, decimal
 
     def expectation(self, name: str, relation: Any, *, lower: Any = None, upper: Any = None) -> None:
-        """A constraint on the expectation of an expression, which may hold variables of any stages."""
+        """Add a constraint on the expected value of an expression.
+
+        Args:
+            name: The constraint's name. Its dual is among the root's.
+            relation: A comparison, or an expression with limits. It may hold variables of any stages.
+            lower, upper: The limits of an expression. They cannot be random.
+        """
         with context(f"expectation {name!r:.60}"):
             axes, body, *limits = self._stages.rows(relation, lower, upper)
             names = ax.element_names(checked_name(name), axes)
@@ -75,7 +96,16 @@ class Model:
     def build(
         self, store: Location | None = None, *, normalize: bool = False, overwrite: bool = False
     ) -> Problem:
-        """Make the tree and check its data. With `store`, write it there and give the stored problem."""
+        """Make the tree and check its data.
+
+        Args:
+            store: A path or URL at which to write the problem.
+            normalize: Rescale each group of probabilities to sum to one.
+            overwrite: Replace a problem store that is already there.
+
+        Returns:
+            The problem, which is read from `store` if that is given.
+        """
         if not any(stage.part.names["variable"] for stage in self._stages):
             raise InputError(f"the model {self._name!r} has no variable")
         parts = [stage.part for stage in self._stages]

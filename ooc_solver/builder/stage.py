@@ -105,9 +105,16 @@ class Stage:
     def variable(
         self, name: str, *index: Index, lower: Any = 0.0, upper: Any = None, cost: Any = 0.0
     ) -> Expression:
-        """A decision, with an element for each combination of the labels of its indexes.
+        """Add decision variables.
 
-        `cost` is its coefficient in the objective. It and the bounds may be random; None is no bound.
+        Args:
+            name: The variable's name. An element is named like `name[label]`.
+            *index: Lists of labels, or counts. There is an element for each combination.
+            lower, upper: The bounds, which may be random. None is no bound.
+            cost: The coefficient in the objective, which may be random.
+
+        Returns:
+            The variables, as an expression.
         """
         with self.about(f"variable {name!r:.60}"):
             stages, axes = self._stages, tuple(map(Axis.of, index))
@@ -122,7 +129,16 @@ class Stage:
             return Expression(axes, terms, stages)
 
     def random(self, name: str, *index: Index, default: Any = None) -> Expression:
-        """A number, or an array of them, that each node of this stage has its own value of."""
+        """Add a number, or an array of numbers, that each node of this stage has its own value of.
+
+        Args:
+            name: The name under which outcomes, branches or a table of nodes give the values.
+            *index: Lists of labels, or counts. There is an element for each combination.
+            default: The value at a node that gives none.
+
+        Returns:
+            The random values, as an expression.
+        """
         with self.about(f"random value {name!r:.60}"):
             if isinstance(self.source, Outcomes):
                 raise InputError("it must be declared before the stage's outcomes are given")
@@ -131,18 +147,35 @@ class Stage:
             return Expression(axes, Terms.single(ids, is_random=True), self._stages)
 
     def constraint(self, name: str, relation: Any, *, lower: Any = None, upper: Any = None) -> None:
-        """A row for each element of a comparison, or of an expression that is kept between two limits."""
+        """Add a linear constraint, with a row for each element.
+
+        Args:
+            name: The constraint's name, under which a result has its duals.
+            relation: A comparison such as `x <= 1`, or an expression with limits.
+            lower, upper: The limits of an expression, which may be random.
+        """
         with self.about(f"constraint {checked_name(name)!r:.60}"):
             axes, *terms = self._stages.rows(relation, lower, upper)
             self.part.add_rows(ax.element_names(checked_name(name), axes), *map(self._known, terms))
 
     def objective(self, expression: Any) -> None:
-        """Add the sum of a linear or quadratic expression to each node's objective."""
+        """Add to the objective of each node of this stage.
+
+        Args:
+            expression: A linear or quadratic expression, whose elements are summed.
+        """
         with self.about("the objective"):
             self.part.add_objective(self._known(self._stages.own(expression).terms))
 
     def operational(self, name: str | None = None) -> "Stage":
-        """The operational scenarios under each node of this stage. They have no successors."""
+        """Add operational scenarios under each node of this stage. They have no successors.
+
+        Args:
+            name: Their stage's name. By default, this stage's name followed by "operations".
+
+        Returns:
+            The stage of the operational scenarios.
+        """
         number = self.part.number
         siblings = (stage.part.group for stage in self._stages if stage.part.parent == number)
         if OPERATIONAL in (self.part.group, *siblings):
@@ -152,7 +185,14 @@ class Stage:
     def outcomes(
         self, outcomes: Any, probabilities: Any = None, *, names: Any = None, decimal: str | None = None
     ) -> None:
-        """Give every node of the stage before the same children. They are equally likely by default."""
+        """Give every node of the previous stage the same children.
+
+        Args:
+            outcomes: The random values: a dict of lists, a list of dicts, a dict of dicts, or a table.
+            probabilities: One for each outcome, conditional on the parent. By default they are equal.
+            names: One for each outcome. A node's label is the names along its path.
+            decimal: A CSV file's decimal mark, "." or ",", if it is in doubt.
+        """
         with self.about("the outcomes"):
             listed = self.randoms.listed(outcomes, probabilities, names, decimal)
             if not self.part.number and len(listed.values) > 1:
@@ -160,10 +200,12 @@ class Stage:
             self._supply(listed)
 
     def branches(self, function: Callable[..., Any], *, batch: bool = False) -> None:
-        """Have `build` call `function(parent)` for each node of the stage before, to get its children.
+        """Have `build` get the children of each node of the previous stage from a function.
 
-        It gives a dict for each child. With `batch` it is called on many parents, and gives one dict of
-        arrays whose first two axes are the parents and their children.
+        Args:
+            function: Called as `function(parent)`, and gives a dict of random values for each child.
+            batch: Call the function on many parents at once. It then gives one dict of arrays, whose first
+                two axes are the parents and their children.
         """
         with self.about("the branches"):
             if not callable(function) or not self.part.number:

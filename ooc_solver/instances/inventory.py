@@ -34,9 +34,17 @@ _SPACE = 0.1
 
 
 def inventory_problem(stages: int, branches: int, items: int, limits: int = 3, seed: int = 0) -> Problem:
-    """Minimise the expected cost of production, stock and lost sales.
+    """Generate a problem that minimises the expected cost of production, stock and lost sales.
 
-    Of the shared `limits`, the first half (rounded up) are on production hours and the rest on storage.
+    Args:
+        stages: Stages, counting the root.
+        branches: Children of each node before the last stage.
+        items: Items that are made and stocked.
+        limits: Limits that the items share. Half (rounded up) are on hours, and the rest on storage.
+        seed: The same seed gives the same problem.
+
+    Returns:
+        The problem, whose data is made on request.
     """
     counts = stage_counts(stages, branches)
     return _Inventory(counts, whole("items", items), whole("limits", limits, 0), checked_seed(seed))

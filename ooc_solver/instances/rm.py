@@ -39,7 +39,19 @@ def rm_problem(
     tight: bool = False,
     seed: int = 0,
 ) -> Problem:
-    """Maximise the expected fares. Capacity is imposed at the leaves, or with `tight` at every node."""
+    """Generate a network revenue management problem, which maximises the expected fares.
+
+    Args:
+        stages: Stages, counting the root.
+        branches: Children of each node before the last stage.
+        products: Products, with four fare classes on each itinerary.
+        resources: Resources, such as flight legs.
+        tight: Impose capacity at every node, not only at the leaves.
+        seed: The same seed gives the same problem.
+
+    Returns:
+        The problem, whose data is made on request.
+    """
     counts = stage_counts(stages, branches)
     return _Revenue(
         counts, whole("products", products), whole("resources", resources), tight, checked_seed(seed)

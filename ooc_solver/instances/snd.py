@@ -41,10 +41,20 @@ def snd_problem(
     distinct: bool = False,
     seed: int = 0,
 ) -> Problem:
-    """A multi-horizon tree with `operational` scenarios under each strategic node.
+    """Generate a supply network design problem on a multi-horizon tree.
 
-    `quadratic` charges for the square of a shortfall. Operational data depends only on the stage and the
-    scenario, unless `distinct` draws it for every node.
+    Args:
+        stages: Stages, counting the root.
+        branches: Children of each node before the last stage.
+        operational: Operational scenarios under each strategic node.
+        plants: Plants whose capacity is chosen.
+        suppliers, customers: How many there are of each.
+        quadratic: Charge for the square of a shortfall.
+        distinct: Draw operational data for every node, not once for each stage and scenario.
+        seed: The same seed gives the same problem.
+
+    Returns:
+        The problem, whose data is made on request.
     """
     return _SupplyNetwork(
         stage_counts(stages, branches, _MOST_STAGES),

@@ -29,11 +29,13 @@ _LINE_BYTES = 10  # no line is shorter
 def write_mps(
     problem: Problem, path: str | os.PathLike[str], *, split: bool = False, overwrite: bool = False
 ) -> None:
-    """Write one LP or QP with the problem's optimum. Column X of node 17 is named `X_n17`.
+    """Write the extensive form as one LP or QP. Costs are weighted by path probability.
 
-    Costs are weighted by path probability. With `split`, each node has its own copy `X_copy` of each state X
-    that it touches, and a row `X_link` that ties it to the copy before.
-    The file appears only when it is whole.
+    Args:
+        problem: The problem. Column X of node 17 is named `X_n17`.
+        path: The file, which appears only when it is complete.
+        split: Give each node a copy `X_copy` of each state X that it uses, and a linking row `X_link`.
+        overwrite: Replace a file that is already there.
     """
     problem = Split(problem) if split else problem
     with new_file(path, overwrite) as partial:

@@ -23,12 +23,24 @@ _MATRICES = ("W", "T", "Q")
 
 @dataclass(eq=False)
 class Node:
-    """One node's decisions x. With p its path probability, it adds to the problem
+    """One node's decisions x. With p its path probability, the node adds to the problem
 
         p (constant + cost' x + 1/2 x' Q x),  row_lower <= T x_parent + W x <= row_upper,  lower <= x <= upper
 
-    `probability` is conditional on the parent, and sums to one over the siblings of a `group`.
-    A number stands for a vector of that value, and a matrix left out is zero. Q is given whole.
+    A number stands for a vector of that value. Matrices are dense or sparse, and one left out is zero.
+
+    Args:
+        name: The node's label, which is unique in the tree.
+        parent: The parent's name, or None for the root.
+        probability: Conditional on the parent. It sums to one over the siblings of a group.
+        group: "strategic", or "operational" for an operational scenario.
+        cost: The linear objective coefficients.
+        lower, upper: The bounds on x.
+        W, T: The rows' coefficients of x, and of the parent's variables.
+        Q: The Hessian of the objective, with both triangles.
+        row_lower, row_upper: The bounds on the rows.
+        constant: The objective's constant term.
+        column_names, row_names: By default x0, x1, ... and r0, r1, ...
     """
 
     name: str
@@ -72,7 +84,16 @@ class _Shape(NamedTuple):
 
 
 def from_nodes(nodes: Iterable[Node], maximize: bool = False, name: str = "model") -> "ExplicitProblem":
-    """The tree of these nodes, given in any order. Shapes are checked here, and values before a solve."""
+    """Make a problem from explicit nodes. Shapes are checked here, and values before a solve.
+
+    Args:
+        nodes: The nodes of the tree, in any order.
+        maximize: Maximise the objective.
+        name: The problem's name.
+
+    Returns:
+        The problem, which holds all nodes in memory.
+    """
     return ExplicitProblem(list(nodes), maximize, name)
 
 

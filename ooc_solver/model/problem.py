@@ -26,9 +26,14 @@ class Vectors(NamedTuple):
 
 
 class Problem(Tree):
-    """A tree with its data.
+    """A scenario tree with its data, as the readers, the generators and `Model.build` give it.
 
     Subclasses make or read data on request, hold nothing in proportion to the tree, and are thread-safe.
+
+    Args:
+        name: The problem's name.
+        classes: The node classes. The nodes of a class share their sparsity pattern.
+        maximize: Whether the objective is maximised.
     """
 
     classes: tuple[NodeClass, ...]

@@ -15,9 +15,10 @@ from ooc_solver.results.selection import Reader
 
 
 class Node:
-    """One node of a result. Duals and reduced costs are conditional on reaching it.
+    """One node of a result, from `Result.node`.
 
-    The weighted ones are those of the extensive form, whose objective is an expectation.
+    Attributes:
+        number: The node's number, from 0 for the root.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Node:
 
     @property
     def operational(self) -> bool:
+        """Whether the node is an operational scenario."""
         return self._tree.is_operational[self._segment.class_index]
 
     @property
@@ -49,6 +51,7 @@ class Node:
 
     @property
     def children(self) -> list[int]:
+        """The numbers of the node's children."""
         tree = self._tree
         runs = (
             tree.children(self._segment, class_index)
@@ -62,7 +65,7 @@ class Node:
 
     @property
     def path(self) -> list[int]:
-        """The nodes from the root down to this one."""
+        """The numbers of the nodes from the root down to this one."""
         return [
             self._tree.first_nodes[class_index] + index for class_index, index, _ in reversed(self._ancestry)
         ]
@@ -74,25 +77,29 @@ class Node:
 
     @property
     def parent(self) -> int | None:
+        """The parent's number, or None for the root."""
         if self.number == 0:
             return None
         return self._tree.first_nodes[self._class.parent] + int(self._tree.parents(self._segment)[0])
 
     @property
     def probability(self) -> float:
-        """Of reaching this node from the root."""
+        """The probability of reaching this node from the root."""
         return float(self._path.prod())
 
     @cached_property
     def values(self) -> Mapping[str, float]:
+        """The primal values, by column name."""
         return self._by_name("column", lambda: self._vector("values"))
 
     @cached_property
     def duals(self) -> Mapping[str, float]:
+        """The duals by row name, conditional on reaching the node."""
         return self._by_name("row", lambda: self._vector("duals"))
 
     @cached_property
     def reduced_costs(self) -> Mapping[str, float]:
+        """The reduced costs by column name, conditional on reaching the node."""
         return self._by_name("column", lambda: self._vector("reduced_costs"))
 
     @property
@@ -102,10 +109,12 @@ class Node:
 
     @cached_property
     def weighted_duals(self) -> Mapping[str, float]:
+        """The duals of the extensive form, whose objective is an expectation."""
         return self._by_name("row", lambda: self._vector("duals") * dual_units(self._path).prod())
 
     @cached_property
     def weighted_reduced_costs(self) -> Mapping[str, float]:
+        """The reduced costs of the extensive form."""
         return self._by_name("column", lambda: self._vector("reduced_costs") * dual_units(self._path).prod())
 
     def _vector(self, what: str) -> Floats:

@@ -41,7 +41,23 @@ class Saved(NamedTuple):
 
 
 class Result:
-    """The summary's entries are attributes; one that it lacks is None. Values are read on request."""
+    """What `solve` or `open_result` gives. Primal and dual values are read on request.
+
+    Attributes:
+        status: "optimal", "feasible", "infeasible", "unbounded", "iteration_limit", "time_limit",
+            "interrupted" or "stalled".
+        message: The reason for the status, or a warning.
+        objective, dual_objective: In the model's own sense and units.
+        gap, absolute_gap: The relative and the absolute duality gap.
+        primal_residual, dual_residual: Relative infeasibilities, as `verify` measures them.
+        iterations: The count of iterations, across resumes.
+        resumed_from: The iteration at which this run began, or None.
+        method, linking: The method, and the linking solver if the method is "ipm".
+        pcg_iterations: The count of products with the linking matrix.
+        seconds, peak_memory_bytes, bytes_read, bytes_written: What this run took.
+        nodes, variables, constraints: The problem's size, as in `info`.
+        risk: The figures of risk, or None.
+    """
 
     status: str
     objective: float
@@ -103,14 +119,23 @@ class Result:
         return self._fingerprint
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the summary, with the keys of `solve --json`."""
         return deepcopy(self._summary)
 
     @cached_property
     def root(self) -> Node:
+        """The root node."""
         return self.node(0)
 
     def node(self, which: int | str) -> Node:
-        """By its number or its label. Nodes are numbered class after class, the root being 0."""
+        """Find a node.
+
+        Args:
+            which: The node's number, from 0 for the root, or its label. A label takes a search.
+
+        Returns:
+            The node, with its values and duals by name.
+        """
         number = self._find(which) if isinstance(which, str) else operator.index(which)
         count = self.tree.first_nodes[-1]
         if not 0 <= number < count:
@@ -133,9 +158,15 @@ class Result:
     def table(
         self, what: str = "values", *, names: Patterns = None, stages: Stages = None, nodes: Nodes = None
     ) -> "pd.DataFrame":
-        """A row for each node and name. `what` is "values", "reduced_costs", "duals" or "costs".
+        """Gather values of many nodes in one table.
 
-        A name stands for its elements too, and `*` in it for any text.
+        Args:
+            what: "values", "reduced_costs", "duals" or "costs".
+            names: One name or a list. A name stands for its elements too, and `*` for any text.
+            stages, nodes: One or a list, by number or name. By default, all.
+
+        Returns:
+            A DataFrame with a row for each node and name.
         """
         import pyarrow as pa
 
@@ -144,13 +175,27 @@ class Result:
     def tables(
         self, what: str = "values", *, names: Patterns = None, stages: Stages = None, nodes: Nodes = None
     ) -> Iterator["pd.DataFrame"]:
-        """The same rows a few MiB at a time, depth first."""
+        """Stream the rows of `table`, depth first.
+
+        Args:
+            what, names, stages, nodes: As in `table`.
+
+        Returns:
+            An iterator over DataFrames of a few MiB each.
+        """
         return map(_frame, self.arrow(what, names, stages, nodes))
 
     def statistics(
         self, what: str = "values", *, names: Patterns = None, stages: Stages = None
     ) -> "pd.DataFrame":
-        """The mean, standard deviation, least and most of each name in each stage."""
+        """Summarise each name over the nodes of each stage.
+
+        Args:
+            what, names, stages: As in `table`.
+
+        Returns:
+            A DataFrame with the columns probability, mean, std, min and max for each stage and name.
+        """
         return _frame(*self.arrow(what, names, stages, statistics=True))
 
     def write_table(
@@ -164,7 +209,14 @@ class Result:
         statistics: bool = False,
         overwrite: bool = False,
     ) -> None:
-        """Stream `table`, or `statistics`, to a file whose name ends in .csv or .parquet."""
+        """Stream the rows of `table` to a file.
+
+        Args:
+            path: The file, whose name ends in .csv or .parquet.
+            what, names, stages, nodes: As in `table`.
+            statistics: Write the rows of `statistics` instead.
+            overwrite: Replace a file that is already there.
+        """
         from ooc_solver.results.tables import write_tables
 
         write_tables(path, lambda spell: self.arrow(what, names, stages, nodes, statistics, spell), overwrite)

@@ -78,6 +78,14 @@ def write_result(
 
 
 def open_result(path: Location | Place) -> Result:
+    """Open a result that a solve saved with `out`.
+
+    Args:
+        path: The result's path or URL.
+
+    Returns:
+        The result, whose values are read on request.
+    """
     group = Group(locate(path), RESULT)
     root, outline = root_entry(group), Outline(group)
     summary = json.loads(json.dumps(root.get("summary", dict)), object_hook=_decode_float)

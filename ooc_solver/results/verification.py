@@ -22,6 +22,17 @@ Progress = Callable[[int, int], None]
 
 @dataclass(frozen=True)
 class Verification:
+    """What `verify` found.
+
+    Attributes:
+        ok: Whether the result passes.
+        message: The reason, if the result fails.
+        objective, dual_objective: Recomputed from the result's values.
+        gap, absolute_gap: The relative and the absolute duality gap.
+        primal_residual, dual_residual: Relative infeasibilities.
+        tol: The tolerance that the errors were compared with.
+    """
+
     ok: bool
     objective: float
     dual_objective: float
@@ -33,6 +44,7 @@ class Verification:
     absolute_gap: float = math.nan
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the attributes, with the keys of `verify --json`."""
         return asdict(self)
 
 

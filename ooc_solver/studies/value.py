@@ -30,9 +30,18 @@ TITLES = {
 
 @dataclass(frozen=True)
 class Value:
-    """A figure is infinite if its problem has no optimum, and NaN if it is not known; `message` says why.
+    """What `value` found. A figure is infinite if its problem has no optimum, and NaN if it is not known.
 
-    `status` is that of the recourse problem, or else of a later solve that stopped early.
+    Attributes:
+        status: That of the recourse problem, or else of a later solve that stopped early.
+        recourse: The optimum of the tree (RP).
+        wait_and_see: The expected optimum if each scenario were known from the start (WS).
+        evpi: The expected value of perfect information: RP - WS, reversed when maximising.
+        expected_value: The optimum with each random number at its mean (EV).
+        expected_value_decisions: That problem's first-stage values, by name.
+        expected_result: The optimum of the tree with the root fixed at those values (EEV).
+        vss: The value of the stochastic solution: EEV - RP, reversed when maximising.
+        message: Why a figure is not finite, or a warning.
     """
 
     status: str
@@ -46,6 +55,7 @@ class Value:
     message: str
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the attributes, with the keys of `value --json`."""
         return asdict(self)
 
 

@@ -53,10 +53,25 @@ def portfolio_problem(
     downside_pieces: int = 1,
     seed: int = 0,
 ) -> Problem:
-    """Maximise expected returns less slippage and a penalty on downside deviation.
+    """Generate a problem that maximises expected returns less slippage and a penalty on downside deviation.
 
-    `outcomes` has a count for each period. `returns` and `terms` are tables; with no `returns` the market
-    is synthetic.
+    Args:
+        outcomes: For each period, the number of returns sampled at a node.
+        days: The length of each period, or one for all. By default, it depends on the number of periods.
+        securities: The size of the synthetic market, by default 68. Not with `returns`.
+        returns: A table of daily returns. Without it the market is synthetic.
+        terms: A table of each security's trading costs, first position and limits.
+        decimal: The tables' decimal mark, "." or ",", if it is in doubt.
+        budget: The most that daily deviation x position may sum to.
+        risk_aversion: The cost of downside deviation in each period. By default, it depends on `days`.
+        discount: The weight of a period relative to the one before.
+        dependence: How far mean returns lean to past ones, from 0 to 1.
+        trade_pieces: Linear pieces of slippage in each of its two regions.
+        downside_pieces: With more than one, the penalty approximates a quadratic.
+        seed: The same seed gives the same problem.
+
+    Returns:
+        The problem, whose data is made on request.
     """
     counts = [whole("outcomes", count) for count in _listed(outcomes)]
     if not 0 < len(counts) <= MOST_PERIODS or math.prod(counts) > MOST_SCENARIOS:

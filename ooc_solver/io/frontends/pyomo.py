@@ -33,9 +33,18 @@ def from_pyomo(
     name: str = "pyomo",
     relax: bool = False,
 ) -> Problem:
-    """Calls `scenario_creator(scenario_name, **kwargs)` once for each name.
+    """Fold Pyomo scenarios, written as for mpi-sppy, into a tree.
 
-    Each model has `_mpisppy_node_list`, and `_mpisppy_probability` unless all are equally likely.
+    Args:
+        scenario_creator: Called once with each name, and gives a model that has `_mpisppy_node_list`,
+            and `_mpisppy_probability` unless all scenarios are equally likely.
+        scenario_names: The distinct names of the scenarios.
+        scenario_creator_kwargs: Keyword arguments for each call.
+        name: The problem's name.
+        relax: Take integer variables as continuous.
+
+    Returns:
+        The problem.
     """
     if find_spec("pyomo") is None:
         raise InputError("Pyomo is not installed; install it, or this package with its extra `pyomo`")

@@ -30,7 +30,13 @@ _NODE_BYTES = 48  # in temporary files
 def read_sof(path: str | os.PathLike[str], *, normalize: bool = False, relax: bool = False) -> Problem:
     """Read a StochOptFormat file whose graph is finite and acyclic.
 
-    `normalize` rescales each node's realizations to sum to one; `relax` makes integer variables continuous.
+    Args:
+        path: The file.
+        normalize: Rescale the probabilities of each node's realizations to sum to one.
+        relax: Take integer variables as continuous.
+
+    Returns:
+        The problem.
     """
     graph = PolicyGraph(local_path(path), relax)
     tree = _Unrolled(graph, normalize)

@@ -29,12 +29,19 @@ def read_smps(
     sample: int | Sequence[int] | None = None,
     seed: int = 0,
 ) -> Problem:
-    """Read a problem from its core, time and stoch files, without building its tree.
+    """Read a problem from SMPS files, without building its tree.
 
-    A single file may list the three, hold them one after another, be a core file with the other two
-    beside it under the same stem, or be a plain MPS file, which gives a root alone.
-    `normalize` rescales probabilities to sum to one; `relax` takes integer columns as continuous.
-    `sample` draws so many outcomes of each period's laws: one count for all, or one for each after the first.
+    Args:
+        core: The core file. Given alone, it may list the three files, hold them one after another, have the
+            other two beside it under the same stem, or be a plain MPS file, which gives a root alone.
+        time, stoch: The time and stoch files.
+        normalize: Rescale each group of probabilities to sum to one.
+        relax: Take integer columns as continuous.
+        sample: How many outcomes to draw: one count for all periods, or one for each after the first.
+        seed: The same seed gives the same sample.
+
+    Returns:
+        The problem.
     """
     if (time is None) != (stoch is None):
         raise InputError("give the core, time and stoch files, or one file that names or holds all three")

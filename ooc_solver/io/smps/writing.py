@@ -22,7 +22,13 @@ _MOST_NODES = 10**9  # all are read
 
 
 def write_smps(problem: Problem, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write NAME.cor, NAME.tim and NAME.sto, and NAME.smps, which lists them."""
+    """Write a problem's tree as SMPS files.
+
+    Args:
+        problem: The problem.
+        path: NAME or NAME.smps. The file NAME.smps lists the others: NAME.cor, NAME.tim and NAME.sto.
+        overwrite: Replace files that are already there.
+    """
     stem = os.fspath(path)
     stem = stem[: -len(".smps")] if stem.lower().endswith(".smps") else stem
     _check_shape(problem)

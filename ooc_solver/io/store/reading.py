@@ -22,7 +22,14 @@ _OPENED_AHEAD = 16  # fields
 
 
 def open_problem(path: Location | Place) -> "StoredProblem":
-    """Open a store. What its classes share is read now; nodes, tables and names are read on request."""
+    """Open a problem store.
+
+    Args:
+        path: The store's path or URL.
+
+    Returns:
+        The problem. What its classes share is read now; nodes, tables and names are read on request.
+    """
     return StoredProblem(Group(locate(path), PROBLEM))
 
 

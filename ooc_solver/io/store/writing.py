@@ -27,10 +27,14 @@ def write_problem(
     codec: str = "none",
     progress: Callable[[int, int], None] | None = None,
 ) -> None:
-    """Write a store in bounded memory, calling `progress(done_bytes, total_bytes)` on the way.
+    """Write a problem as a store, in bounded memory.
 
-    `overwrite` replaces a problem store and nothing else. The old one stays until the new one is whole.
-    `codec` compresses the tables of values that vary.
+    Args:
+        problem: The problem.
+        path: The store's path or URL.
+        overwrite: Replace a problem store, and nothing else. The old one stays until the new one is complete.
+        codec: "none", "lz4" or "zstd", to compress the tables of values that vary among nodes.
+        progress: Called as `progress(done_bytes, total_bytes)` during the write.
     """
     check_codec(codec)
     folder = locate(path)
