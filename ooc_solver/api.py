@@ -168,14 +168,12 @@ def verify(
         The verdict `ok`, and the measured errors.
     """
     from ooc_solver.results import verification
-    from ooc_solver.runtime import machine
 
     if tol is not None and not (isinstance(tol, Real) and 0 < tol < 1):
         raise InputError(f"tol must be a number between 0 and 1, not {tol!r}")
     result = _open(result)
-    threads = min(machine.cores(), 4)
     loaded = _load(problem, normalize, relax, result.risk and result.risk["settings"])
-    return verification.verify(loaded, result, tol, threads, _log(verbose))
+    return verification.verify(loaded, result, tol, _log(verbose))
 
 
 def report(

@@ -161,8 +161,7 @@ class _JobRunner:
             return
         earlier = record.get("verification")
         if job.verify.enabled and not (earlier and earlier["ok"] and earlier["asked"] == job.verify.tol):
-            threads = min(machine.cores(), 4)
-            found = verification.verify(problem, open_result(str(result)), job.verify.tol, threads, self._log)
+            found = verification.verify(problem, open_result(str(result)), job.verify.tol, self._log)
             self._log.event("verification", found.to_dict())
             record["verification"] = {"asked": job.verify.tol, "ok": found.ok, "message": found.message}
         records.create()

@@ -11,6 +11,7 @@ from ooc_solver.model.partition import Chunk, partition
 from ooc_solver.model.problem import Problem
 from ooc_solver.results import certificates, check
 from ooc_solver.results.result import Result
+from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.sizes import MIB
@@ -54,13 +55,14 @@ def chunks(problem: Problem) -> list[Chunk]:
     return list(partition(problem, [own + sent for own, sent in sizes], CHUNK_BYTES))
 
 
-def verify(problem: Problem, result: Result, tol: float | None, threads: int, log: Log) -> Verification:
+def verify(problem: Problem, result: Result, tol: float | None, log: Log) -> Verification:
     """`tol` defaults to the one that the solve was given."""
     if result.fingerprint != fingerprint(problem):
         raise InputError(
             "the result belongs to another problem (or to this one with other --normalize or --relax)"
         )
     tol = float(result.to_dict().get("tol", 1e-6)) if tol is None else tol
+    threads = min(machine.cores(), 4)
     scheduler = Scheduler(chunks(problem), threads, check.message_bytes(problem), CHUNK_BYTES)
     judge = {"infeasible": _infeasible, "unbounded": _unbounded}.get(result.status, _optimal)
     try:
