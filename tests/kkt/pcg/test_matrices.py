@@ -36,7 +36,7 @@ def test_the_product_is_the_schur_complement(request, name, streams):
     if streams:
         request.getfixturevalue("wide")
     at = SplitSystem(MODELS[name]())
-    assert at.linking.method.condenses != streams
+    assert at.linking.settings.condenses != streams
     assert_close(at.product(), at.S())
 
 
