@@ -50,7 +50,7 @@ _LAZY = {
     "Result": "ooc_solver.results.result:Result",
     "StorageError": "ooc_storage:StorageError",
     "from_nodes": "ooc_solver.model.nodes:from_nodes",
-    "from_pyomo": "ooc_solver.io.frontends.pyomo:from_pyomo",
+    "from_pyomo": "ooc_solver.io.pyomo:from_pyomo",
     "generate_inventory": "ooc_solver.instances.inventory:inventory_problem",
     "generate_portfolio": "ooc_solver.instances.portfolio.problem:portfolio_problem",
     "generate_rm": "ooc_solver.instances.rm:rm_problem",
@@ -58,7 +58,7 @@ _LAZY = {
     "open_problem": "ooc_solver.io.store:open_problem",
     "open_result": "ooc_solver.results.store:open_result",
     "read_smps": "ooc_solver.io.smps:read_smps",
-    "read_sof": "ooc_solver.io.frontends.sof:read_sof",
+    "read_sof": "ooc_solver.io.sof:read_sof",
     "write_mps": "ooc_solver.io.mps:write_mps",
     "write_problem": "ooc_solver.io.store:write_problem",
     "write_smps": "ooc_solver.io.smps.writing:write_smps",
@@ -70,11 +70,11 @@ if TYPE_CHECKING:
     from ooc_solver.instances.portfolio.problem import portfolio_problem as generate_portfolio
     from ooc_solver.instances.rm import rm_problem as generate_rm
     from ooc_solver.instances.snd import snd_problem as generate_snd
-    from ooc_solver.io.frontends.pyomo import from_pyomo
-    from ooc_solver.io.frontends.sof import read_sof
     from ooc_solver.io.mps import write_mps
+    from ooc_solver.io.pyomo import from_pyomo
     from ooc_solver.io.smps import read_smps
     from ooc_solver.io.smps.writing import write_smps
+    from ooc_solver.io.sof import read_sof
     from ooc_solver.io.store import open_problem, write_problem
     from ooc_solver.model.nodes import Node, from_nodes
     from ooc_solver.model.problem import Problem

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ooc_solver.errors import InputError
 
 if TYPE_CHECKING:
-    from ooc_solver.io.loading import Risk, Source
+    from ooc_solver.inputs import Risk, Source
     from ooc_solver.model.problem import Problem
     from ooc_solver.options import Options
     from ooc_solver.results.result import Result
@@ -321,7 +321,7 @@ def _open(result: "Result | Location") -> "Result":
 
 
 def _load(problem: "Source", normalize: bool, relax: bool, risk: Any = None) -> "Problem":
-    from ooc_solver.io.loading import load_problem
+    from ooc_solver.inputs import load_problem
 
     return load_problem(problem, normalize, relax, risk)
 

@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached. This is the only module that uses numba's private API."""
 
 import hashlib
 import os
@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba import extending
+from numba.core import cgutils
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,20 +20,26 @@ _KERNELS = re.compile(rb"\n@((vector_)?(kernel|inlined)|intrinsic)\n")
 _VECTOR_MATH = {"contract", "reassoc", "nsz", "nnan", "ninf"}
 
 
+def kernel_sources() -> list[Path]:
+    """The files that compiled code depends on. Kernels have the constants of runs.py compiled in."""
+    paths = sorted(Path(__file__).parent.rglob("*.py"))
+    return [
+        path for path in paths if path.name in ("jit.py", "runs.py") or _KERNELS.search(path.read_bytes())
+    ]
+
+
 @cache
 def cache_folder() -> Path:
     """A folder for this version of the kernels: numba alone misses a change in a callee's file."""
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if _KERNELS.search(source) or path.name in ("jit.py", "runs.py"):
-            digest.update(source)
+    for path in kernel_sources():
+        digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(os.environ.get("NUMBA_CACHE_DIR") or home, "ooc-solver", digest.hexdigest()[:16])
 
 
-def _loading_quickly(dispatcher: Any) -> Any:
-    """Before it reads its cache, numba imports all that it might compile. That takes 0.3 s."""
+def _with_fast_cache_load(dispatcher: Any) -> Any:
+    """Skip the 0.3 s in which numba, before reading its cache, imports all that it might compile."""
     store: Any = getattr(dispatcher, "_cache", None)
     if hasattr(store, "_load_overload") and hasattr(store, "_guard_against_spurious_io_errors"):
 
@@ -51,7 +58,7 @@ def _compile(function: Function, fastmath: set[str], inline: bool = False) -> Fu
     default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())  # type: ignore[attr-defined]
     options |= dict(no_cfunc_wrapper=True, no_cpython_wrapper=inline, forceinline=inline)
     try:
-        return cast(Function, _loading_quickly(numba.njit(cache=not inline, **options)(function)))
+        return cast(Function, _with_fast_cache_load(numba.njit(cache=not inline, **options)(function)))
     except RuntimeError:  # nowhere to write a cache
         return cast(Function, numba.njit(**options)(function))
     finally:
@@ -83,6 +90,22 @@ signed: Callable[[Any], int] = cast(Any, numba.int64)  # so that a kernel is com
 def intrinsic(function: Callable[..., Any]) -> Any:
     """Numba's decorator, whose result is called without the typing context."""
     return extending.intrinsic(function)
+
+
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Emit a call of an LLVM function, inside an intrinsic."""
+    function_type = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
+
+
+@intrinsic
+def by_reference(typing_context: Any, value: Any) -> Any:
+    """The address of a copy of a scalar on the stack, as Fortran takes its arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)
+
+    return numba.types.voidptr(value), generate
 
 
 @intrinsic

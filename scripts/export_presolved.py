@@ -4,7 +4,7 @@ import argparse
 import json
 
 import ooc_solver as ooc
-from ooc_solver.io.loading import load_problem
+from ooc_solver.inputs import load_problem
 from ooc_solver.model.validation import survey
 from ooc_solver.transforms.presolve import presolve
 

@@ -20,8 +20,11 @@ Index = int | Iterable[Hashable]
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """A declared axis meets only one with the same labels. A selection from one may also meet another by
-    position, as in x[1:] - x[:-1]. That of a plain array has no labels, and meets others as in NumPy."""
+    """One index of an expression. Its origin decides which other axes it can be combined with.
+
+    A declared axis needs the same labels. A selection may also be matched by position, as in x[1:] - x[:-1].
+    The axis of a plain array has no labels, and is broadcast as in NumPy.
+    """
 
     labels: tuple[Hashable, ...]
     origin: Literal["declared", "selected", "plain"] = "declared"
@@ -59,7 +62,7 @@ class Axis:
         return "[" + ", ".join([*map(_spelled, self.labels[:3]), *["..."] * (len(self) > 3)]) + "]"
 
     @property
-    def is_elastic(self) -> bool:
+    def is_broadcast(self) -> bool:
         return self.origin == "plain" and len(self) == 1
 
     @cached_property
@@ -91,12 +94,12 @@ class Axis:
         return "plain" not in (self.origin, other.origin) and self.source == other.source
 
     def fits(self, other: "Axis") -> bool:
-        """When they stand in the same place. A reordering could be meant by label or by position."""
+        """Whether two axes can be combined. A reordered axis cannot: labels and positions would disagree."""
         origins = {self.origin, other.origin}
         is_reordered = origins == {"declared", "selected"} and set(self.labels) == set(other.labels)
         is_strict = origins == {"declared"} or is_reordered
         by_position = len(self) == len(other) and not is_strict
-        return by_position or self.is_like(other) or self.is_elastic or other.is_elastic
+        return by_position or self.is_like(other) or self.is_broadcast or other.is_broadcast
 
 
 Axes = tuple[Axis, ...]
@@ -152,9 +155,9 @@ def align(left: Axes, right: Axes, may_grow: bool) -> tuple[Axes, Ints, Ints]:
             place = len(result)
             result.append(axis)
         elif result[place].origin == axis.origin == "plain":
-            length = len(axis if result[place].is_elastic else result[place])
+            length = len(axis if result[place].is_broadcast else result[place])
             result[place] = Axis.plain(length, axis.is_inserted or result[place].is_inserted)
-        elif result[place].is_elastic or (result[place].origin == "plain" and not axis.is_elastic):
+        elif result[place].is_broadcast or (result[place].origin == "plain" and not axis.is_broadcast):
             result[place] = axis
         places.append(place)
     axes = tuple(result)
@@ -162,7 +165,7 @@ def align(left: Axes, right: Axes, may_grow: bool) -> tuple[Axes, Ints, Ints]:
 
 
 def _place(axis: Axis, among: Axes, beneath: int, taken: list[int], has_as_many: bool) -> int | None:
-    """With an axis from the same declared one, or else one with the same labels, or else as in NumPy."""
+    """The axis in `among` to pair with: by common declaration, else by equal labels, else as in NumPy."""
     free = [place for place in range(len(among)) if place not in taken]
     related = [place for place in free if axis.is_related(among[place])]
     if related:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
+from ooc_solver.assembly.levels import BATCH_VALUES, Level, SpooledLevel
 from ooc_solver.builder import axes as ax
-from ooc_solver.builder.levels import BATCH_VALUES, Level, Spooled
 from ooc_solver.builder.randoms import Randoms, as_probabilities
 from ooc_solver.errors import InputError, context
 from ooc_solver.model.naming import suggestion
@@ -55,7 +55,7 @@ def _widest(path: Path) -> int:
 
 def by_node(function: Callable[[Parent], Iterable[Mapping[str, Any]]], randoms: Randoms, path: Path) -> Level:
     above, step = path[0][1], max(1, BATCH_VALUES // _widest(path))
-    children = _Children(Spooled(above, len(randoms.elements)), randoms)
+    children = _Children(SpooledLevel(above, len(randoms.elements)), randoms)
     for start in range(0, above.count, step):
         run = Parents(path, np.arange(start, min(start + step, above.count)))
         for at in range(len(run)):
@@ -64,7 +64,7 @@ def by_node(function: Callable[[Parent], Iterable[Mapping[str, Any]]], randoms: 
 
 
 class _Children:
-    def __init__(self, level: Spooled, randoms: Randoms) -> None:
+    def __init__(self, level: SpooledLevel, randoms: Randoms) -> None:
         self._level, self._randoms, self._most = level, randoms, max(1, BATCH_VALUES // (level.width + 32))
         self._outcomes: list[Mapping[str, Any]] = []
         self._parents, self._probabilities = array("q"), array("d")
@@ -75,22 +75,22 @@ class _Children:
             raise InputError(
                 f"the function must give a list of dicts, one for each child, not {outcomes!r:.60}"
             )
-        count, chances = 0, []
+        count, probabilities = 0, []
         for count, outcome in enumerate(outcomes, 1):
             if not isinstance(outcome, dict | Mapping):
                 raise InputError(f"child {count} of parent {parent} is {outcome!r:.60}, not a dict")
             self._outcomes.append(dict(outcome))  # a generator may hand out one dict again and again
             if "probability" in outcome:
-                chances.append(outcome["probability"])
+                probabilities.append(outcome["probability"])
             if len(self._outcomes) >= self._most:
                 self.flush()
-        if len(chances) not in (0, count):
+        if len(probabilities) not in (0, count):
             raise InputError(
-                f"only {len(chances)} of the {count} children of parent {parent} have a probability"
+                f"only {len(probabilities)} of the {count} children of parent {parent} have a probability"
             )
         self._parents.extend([parent] * count)
         self._probabilities.extend(
-            as_probabilities(chances).tolist() if chances else [1 / max(count, 1)] * count
+            as_probabilities(probabilities).tolist() if probabilities else [1 / max(count, 1)] * count
         )
 
     def flush(self) -> Level:
@@ -107,9 +107,9 @@ class _Children:
 
 
 def by_batch(function: Callable[[Parents], Mapping[str, Any]], randoms: Randoms, path: Path) -> Level:
-    """The first call has one parent, whose children tell how many the next may have."""
+    """The first call gets one parent. Its number of children sets the size of the next batch."""
     above, start, size = path[0][1], 0, 1
-    level = Spooled(above, len(randoms.elements))
+    level = SpooledLevel(above, len(randoms.elements))
     while start < above.count:
         run = Parents(path, np.arange(start, min(start + size, above.count)))
         values, probabilities = _batch(function(run), randoms, len(run))

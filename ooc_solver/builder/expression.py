@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ooc_solver.arrays import Ints
+from ooc_solver.assembly.terms import Monomials
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder.axes import Axes, Axis
-from ooc_solver.builder.terms import Terms
 from ooc_solver.errors import InputError
 
 Sense = Literal["<=", ">=", "=="]
@@ -25,7 +25,7 @@ class Expression:
     __pandas_priority__ = 10_000
     __hash__ = None  # type: ignore[assignment]
 
-    def __init__(self, axes: Axes, terms: Terms, owner: object = None) -> None:
+    def __init__(self, axes: Axes, terms: Monomials, owner: object = None) -> None:
         self.axes, self.terms, self.owner = axes, terms, owner
 
     @classmethod
@@ -36,15 +36,15 @@ class Expression:
         if isinstance(value, list | tuple) and any(isinstance(item, Expression) for item in value):
             return cls._stack([cls.of(item) for item in value])
         if ax.is_keyed(value):
-            return cls(like, Terms.constant(ax.values_on(value, like)))
+            return cls(like, Monomials.constant(ax.values_on(value, like)))
         values = ax.plain_values(value)
-        return cls(tuple(map(Axis.plain, values.shape)), Terms.constant(values))
+        return cls(tuple(map(Axis.plain, values.shape)), Monomials.constant(values))
 
     @classmethod
     def _stack(cls, items: list["Expression"]) -> "Expression":
         if any(item.axes for item in items):
             raise InputError("a list may hold single expressions, but not indexed ones")
-        terms = Terms.join([item.terms._replace(at=item.terms.at + at) for at, item in enumerate(items)])
+        terms = Monomials.join([item.terms._replace(at=item.terms.at + at) for at, item in enumerate(items)])
         return cls((Axis.plain(len(items)),), terms, _owner(*items))
 
     @property
@@ -61,13 +61,13 @@ class Expression:
     def __bool__(self) -> NoReturn:
         raise InputError("an expression has no value while the model is written, so it cannot decide an `if`")
 
-    def _like(self, axes: Axes, terms: Terms) -> "Expression":
+    def _like(self, axes: Axes, terms: Monomials) -> "Expression":
         return Expression(axes, terms, self.owner)
 
     def _elements(self, axes: Axes, elements: Ints) -> "Expression":
         return self._like(axes, self.terms.take(elements.ravel()))
 
-    def spread(self, axes: Axes) -> Terms:
+    def spread(self, axes: Axes) -> Monomials:
         """Its terms for each element of an array that has at least its axes."""
         found, _, elements = ax.align(axes, self.axes, may_grow=False)
         if ax.shape_of(found) != ax.shape_of(axes):
@@ -145,16 +145,16 @@ class Expression:
         start = Expression.of(first, others)
         begun = start.spread(others)
         terms = [shifted.terms.select(~np.isin(shifted.terms.at, heads)), begun.moved(heads[begun.at])]
-        return Expression(self.axes, Terms.join(terms), _owner(self, start))
+        return Expression(self.axes, Monomials.join(terms), _owner(self, start))
 
-    def _paired(self, value: Any, may_grow: bool) -> tuple[Axes, Terms, Terms, object]:
+    def _paired(self, value: Any, may_grow: bool) -> tuple[Axes, Monomials, Monomials, object]:
         other = Expression.of(value, self.axes)
         axes, own, theirs = ax.align(self.axes, other.axes, may_grow)
         return axes, self.terms.take(own), other.terms.take(theirs), _owner(self, other)
 
     def __add__(self, other: Any) -> "Expression":
         axes, left, right, owner = self._paired(other, may_grow=False)
-        return Expression(axes, Terms.join([left, right]), owner)
+        return Expression(axes, Monomials.join([left, right]), owner)
 
     def __mul__(self, other: Any) -> "Expression":
         axes, left, right, owner = self._paired(other, may_grow=True)

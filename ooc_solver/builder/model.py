@@ -1,4 +1,4 @@
-"""A model of several stages, and the way from it to a problem."""
+"""A model of several stages, which builds a problem."""
 
 import warnings
 from contextlib import nullcontext
@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ooc_solver.assembly.levels import Level, RepeatedLevel
+from ooc_solver.assembly.problem import BuiltProblem
+from ooc_solver.assembly.terms import parts_of, positions_of
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder import branching
-from ooc_solver.builder.levels import Level, Repeated
 from ooc_solver.builder.node_table import NodeTable, open_node_table
-from ooc_solver.builder.problem import BuiltProblem
-from ooc_solver.builder.randoms import Outcomes
-from ooc_solver.builder.stage import Stage, Stages, checked_name
-from ooc_solver.builder.terms import parts_of, positions_of
+from ooc_solver.builder.randoms import ListedOutcomes
+from ooc_solver.builder.stage import Stage, StageList, checked_name
 from ooc_solver.errors import InputError, ModelWarning, context
 from ooc_solver.io.store import check_before_writing, open_problem, write_problem
 from ooc_solver.model.probabilities import normalized
@@ -34,7 +34,7 @@ class Model:
     """
 
     def __init__(self, name: str = "model", *, maximize: bool = False) -> None:
-        self._name, self._maximize, self._stages = checked_name(name), bool(maximize), Stages()
+        self._name, self._maximize, self._stages = checked_name(name), bool(maximize), StageList()
         self._last, self._expectations = -1, 0
         self._table: tuple[Any, str | None] | None = None
 
@@ -84,7 +84,7 @@ class Model:
             owners = parts_of(np.hstack([body.columns, body.randoms])).max(axis=1, initial=-1)
             shares = {n: body.select(owners == n) for n in np.unique(owners[owners >= 0]).tolist()}
             for number, share in shares.items():
-                self._stages.check_reach(number, share)
+                self._stages.check_known(number, share)
             rows = self._stages[0].part.add_rows(names, body.select(owners < 0), *limits)
             self._expectations += len(names)
             for number, share in shares.items():
@@ -140,8 +140,8 @@ class Model:
     def _level(self, stage: Stage, levels: list[Level], table: NodeTable | None) -> Level:
         part, randoms, source = stage.part, stage.randoms, stage.source
         above = levels[part.parent] if levels else None
-        if isinstance(source, Outcomes):
-            return Repeated(above, *source)
+        if isinstance(source, ListedOutcomes):
+            return RepeatedLevel(above, *source)
         if source is not None:
             path = [(self._stages[n].randoms, levels[n]) for n in self._stages.path(part.parent)]
             with stage.about("the branches"):
@@ -153,4 +153,4 @@ class Model:
                 f"stage {stage.name!r} has no values for {randoms.elements[at]!r}; "
                 "give it outcomes, branches, a table of nodes or a default"
             )
-        return Repeated(above, randoms.defaults[None], np.ones(1))
+        return RepeatedLevel(above, randoms.defaults[None], np.ones(1))

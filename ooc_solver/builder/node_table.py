@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ooc_solver.arrays import Floats
-from ooc_solver.builder.levels import BATCH_VALUES, Level, Spooled
+from ooc_solver.assembly.levels import BATCH_VALUES, Level, SpooledLevel
 from ooc_solver.builder.randoms import PROBABILITY, Randoms
 from ooc_solver.errors import InputError, ModelWarning
-from ooc_solver.io.numerals import MISSING
-from ooc_solver.io.table import Rows, Table
+from ooc_solver.io.tables.numerals import MISSING
+from ooc_solver.io.tables.table import Rows, UserTable
 from ooc_solver.model.probabilities import TOLERATED
 from ooc_storage import StorageError
 
@@ -26,10 +25,10 @@ _ORPHANED = "parent NOT IN (SELECT name FROM nodes)"
 
 @contextmanager
 def open_node_table(source: Any, decimal: str | None, stages: Sequence[Randoms]) -> Iterator["NodeTable"]:
-    """`stages` are those that it may supply."""
+    """`stages` holds the random values of each stage whose nodes the table may give."""
     elements = list(dict.fromkeys(name for randoms in stages for name in randoms.elements))
     numeric = [*elements, *PROBABILITY]
-    table = Table(source, [*numeric, *_NODE, *_PARENT, "operational"], numeric, decimal)
+    table = UserTable(source, [*numeric, *_NODE, *_PARENT, "operational"], numeric, decimal)
     try:
         with closing(sqlite3.connect("")) as database:  # a temporary file, with a cache of a few MiB
             database.execute("PRAGMA journal_mode = OFF")
@@ -39,7 +38,7 @@ def open_node_table(source: Any, decimal: str | None, stages: Sequence[Randoms])
 
 
 class NodeTable:
-    def __init__(self, table: Table, database: sqlite3.Connection, elements: list[str]) -> None:
+    def __init__(self, table: UserTable, database: sqlite3.Connection, elements: list[str]) -> None:
         self._table, self._run, self._many = table, database.execute, database.executemany
         self._elements = {name: at for at, name in enumerate(elements)}
         self._placed: list[int] = []
@@ -55,13 +54,15 @@ class NodeTable:
 
     def _load(self, places: list[int | None]) -> None:
         table = self._table
-        node, parent, chance = table.require(*_NODE), table.require(*_PARENT), table.require(*PROBABILITY)
+        node, parent, probability = (
+            table.require(*_NODE),
+            table.require(*_PARENT),
+            table.require(*PROBABILITY),
+        )
         for rows in table.batches():
-            data: Floats = np.full((len(rows.lines), len(places)), np.nan)
-            for at, place in enumerate(places):
-                data[:, at] = np.nan if place is None else table.numbers(rows, place)
+            data = table.matrix(rows, places)
             texts = table.texts(rows, node), table.texts(rows, parent)
-            numbers = table.numbers(rows, chance).tolist(), map(np.ndarray.tobytes, data)
+            numbers = table.numbers(rows, probability).tolist(), map(np.ndarray.tobytes, data)
             columns = *texts, self._flags(rows), *numbers
             self._many("INSERT INTO nodes VALUES (?, ?, ?, ?, ?, ?)", zip(rows.lines, *columns, strict=True))
 
@@ -122,7 +123,10 @@ class NodeTable:
     ) -> Level:
         """The children, of one sort, of the nodes in the class `parent`."""
         randoms.check_columns(self._table)
-        level, places = Spooled(above, len(randoms.elements)), [self._elements[n] for n in randoms.elements]
+        level, places = (
+            SpooledLevel(above, len(randoms.elements)),
+            [self._elements[n] for n in randoms.elements],
+        )
         level.has_whole_names = True
         self._run(f"CREATE TABLE class{class_index} (position INTEGER PRIMARY KEY, name TEXT)")
         self._placed.append(class_index)

@@ -10,7 +10,7 @@ from ooc_solver.arrays import Floats
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder.axes import Axes
 from ooc_solver.errors import InputError, context
-from ooc_solver.io.table import Table, is_table
+from ooc_solver.io.tables.table import UserTable, is_table
 from ooc_solver.model.naming import suggestion
 
 PROBABILITY = ("probability", "prob", "conditional probability")  # a table's names for it
@@ -24,7 +24,7 @@ class Random(NamedTuple):
     default: Floats | None
 
 
-class Outcomes(NamedTuple):
+class ListedOutcomes(NamedTuple):
     values: Floats
     probabilities: Floats
     names: list[str] | None
@@ -37,7 +37,7 @@ class Randoms(dict[str, Random]):
         self.defaults = np.zeros(0)  # NaN where there is none
 
     def add(self, name: str, axes: Axes, default: Any) -> list[str]:
-        """Gives the names of its elements."""
+        """Declare a random value, and return the names of its elements."""
         if name in RESERVED or name in self:
             raise InputError(
                 "the name is taken" + f": {', '.join(RESERVED)} describe nodes" * (name not in self)
@@ -59,7 +59,7 @@ class Randoms(dict[str, Random]):
             raise InputError(f"{key!r:.60} is no random value of this stage{suggestion(key, known)}")
 
     def of_dicts(self, outcomes: Sequence[Mapping[str, Any]]) -> Floats:
-        """A row for each."""
+        """A row of values for each outcome."""
         self.check_keys(set().union(*outcomes))
         values = np.empty((len(outcomes), len(self.elements)))
         for name, random in self.items():
@@ -68,7 +68,7 @@ class Randoms(dict[str, Random]):
                 values[:, random.span] = _stacked(given, random.axes)
         return values
 
-    def listed(self, given: Any, probabilities: Any, names: Any, decimal: str | None) -> Outcomes:
+    def listed(self, given: Any, probabilities: Any, names: Any, decimal: str | None) -> ListedOutcomes:
         """From a list of dicts, a dict of lists or a table."""
         if is_table(given):
             values, own = self._of_table(given, decimal, probabilities is not None)
@@ -92,7 +92,7 @@ class Randoms(dict[str, Random]):
         labels = [str(name) for name in own["name"]] if "name" in own else None
         if labels and len(set(labels)) < count:
             raise InputError("two outcomes have the same name")
-        return Outcomes(values, as_probabilities(own.get("probability", [1 / count] * count)), labels)
+        return ListedOutcomes(values, as_probabilities(own.get("probability", [1 / count] * count)), labels)
 
     def _check_nesting(self, given: Any, dicts: list[Mapping[str, Any]]) -> None:
         for outcome in dicts if isinstance(given, Mapping) else ():
@@ -107,20 +107,17 @@ class Randoms(dict[str, Random]):
         self, source: Any, decimal: str | None, has_probabilities: bool
     ) -> tuple[Floats, dict[str, list[Any]]]:
         numeric = [*self.elements, *PROBABILITY]
-        table = Table(source, [*numeric, "name"], numeric, decimal)
+        table = UserTable(source, [*numeric, "name"], numeric, decimal)
         self.check_columns(table)
         places = table.find_optional(self.elements)
-        chance, name = table.find(*PROBABILITY), table.find("name")
-        if chance is None and not has_probabilities:
+        probability, name = table.find(*PROBABILITY), table.find("name")
+        if probability is None and not has_probabilities:
             _refuse_unnamed_probabilities(table)
         blocks, own = [np.zeros((0, len(places)))], dict[str, list[Any]]()
         for rows in table.batches():
-            block = np.full((len(rows.lines), len(places)), np.nan)
-            for at, place in enumerate(places):
-                block[:, at] = np.nan if place is None else table.numbers(rows, place)
-            blocks.append(self.completed(block, table, rows.lines))
-            if chance is not None:
-                found = table.numbers(rows, chance)
+            blocks.append(self.completed(table.matrix(rows, places), table, rows.lines))
+            if probability is not None:
+                found = table.numbers(rows, probability)
                 for row in np.flatnonzero(np.isnan(found)):
                     raise table.error(rows.lines[int(row)], "the probability is missing")
                 own.setdefault("probability", []).extend(found.tolist())
@@ -128,19 +125,19 @@ class Randoms(dict[str, Random]):
                 own.setdefault("name", []).extend(table.texts(rows, name))
         return np.concatenate(blocks), own
 
-    def check_columns(self, table: Table) -> None:
-        """An element with a default needs none."""
+    def check_columns(self, table: UserTable) -> None:
+        """Require a column for each element that has no default."""
         for at in np.flatnonzero(np.isnan(self.defaults)):
             table.require(self.elements[at])
 
-    def completed(self, values: Floats, table: Table, lines: Sequence[int]) -> Floats:
+    def completed(self, values: Floats, table: UserTable, lines: Sequence[int]) -> Floats:
         values = np.where(np.isnan(values), self.defaults, values)
         for row, at in np.argwhere(np.isnan(values))[:1]:
             raise table.error(lines[row], f"there is no value for {self.elements[at]!r}")
         return values
 
 
-def _refuse_unnamed_probabilities(table: Table) -> None:
+def _refuse_unnamed_probabilities(table: UserTable) -> None:
     """Equal probabilities would be a wrong guess beside an unused column that looks like weights."""
     totals = dict.fromkeys(table.unused(), 0.0)
     for rows in table.batches() if totals else ():
@@ -166,7 +163,7 @@ def as_probabilities(given: Any) -> Floats:
 
 
 def _labels_of(given: Any) -> list[Any] | None:
-    """Of the outcomes: the index of a DataFrame, or that of the first labelled column in a dict."""
+    """The outcomes' labels: the index of a DataFrame, or that of the first labelled column in a dict."""
     columns = given.values() if isinstance(given, Mapping) else [given] * hasattr(given, "iloc")
     for column in filter(ax.is_keyed, columns):
         return list(column.index if hasattr(column, "iloc") else column)

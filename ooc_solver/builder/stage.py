@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from ooc_solver.assembly.parts import Part
+from ooc_solver.assembly.terms import NONE, Monomials, parts_of
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder.axes import Axes, Axis, Index
 from ooc_solver.builder.expression import Expression, Relation
-from ooc_solver.builder.parts import Part
-from ooc_solver.builder.randoms import Outcomes, Randoms
-from ooc_solver.builder.terms import NONE, Terms, parts_of
+from ooc_solver.builder.randoms import ListedOutcomes, Randoms
 from ooc_solver.errors import InputError, context
 from ooc_solver.model.tree import OPERATIONAL
 
 
-class Stages(list["Stage"]):
-    """All that a model has, operational ones too. It is the owner of the model's expressions."""
+class StageList(list["Stage"]):
+    """All stages of a model, operational stages included. The list owns the model's expressions."""
 
     __hash__ = object.__hash__  # type: ignore[assignment]
     __eq__ = object.__eq__
@@ -29,13 +29,13 @@ class Stages(list["Stage"]):
         return self[-1]
 
     def path(self, number: int) -> list[int]:
-        """From a stage up to the first."""
+        """The numbers of the stages from this stage up to the first."""
         numbers = [number]
         while numbers[-1]:
             numbers.append(self[numbers[-1]].part.parent)
         return numbers
 
-    def check_reach(self, number: int, terms: Terms) -> Terms:
+    def check_known(self, number: int, terms: Monomials) -> Monomials:
         """A node knows only what lies on its path from the root."""
         for noun, ids in (("variable", terms.columns), ("random value", terms.randoms)):
             owners = set(np.unique(parts_of(ids[ids != NONE])).tolist()) - {number, self[number].part.parent}
@@ -51,7 +51,7 @@ class Stages(list["Stage"]):
             raise InputError("it uses a variable or random value of another model")
         return expression
 
-    def rows(self, given: Any, lower: Any, upper: Any) -> tuple[Axes, Terms, Terms, Terms]:
+    def rows(self, given: Any, lower: Any, upper: Any) -> tuple[Axes, Monomials, Monomials, Monomials]:
         """The axes, body and limits of a comparison, or of an expression with limits."""
         if isinstance(given, Relation) and lower is None and upper is None:
             lower, upper = (None if given.sense == sense else 0.0 for sense in ("<=", ">="))
@@ -65,18 +65,18 @@ class Stages(list["Stage"]):
         limits = (self.limit(limit, body.axes, sign) for limit, sign in ((lower, -1), (upper, 1)))
         return body.axes, body.terms, next(limits), next(limits)
 
-    def limit(self, value: Any, axes: Axes, sign: int) -> Terms:
-        if (expression := self.own(_opened(value, sign * np.inf), axes)).degree:
+    def limit(self, value: Any, axes: Axes, sign: int) -> Monomials:
+        if (expression := self.own(_none_as_infinite(value, sign * np.inf), axes)).degree:
             raise InputError("a bound or limit cannot hold a variable; write a comparison as a constraint")
         return expression.spread(axes)
 
 
-def _opened(limit: Any, end: float) -> Any:
+def _none_as_infinite(limit: Any, end: float) -> Any:
     """None is no limit, in a list or dict too."""
     if isinstance(limit, Mapping):
-        return {label: _opened(item, end) for label, item in limit.items()}
+        return {label: _none_as_infinite(item, end) for label, item in limit.items()}
     if isinstance(limit, list | tuple):
-        return [_opened(item, end) for item in limit]
+        return [_none_as_infinite(item, end) for item in limit]
     return end if limit is None else limit
 
 
@@ -89,9 +89,9 @@ def checked_name(name: Any) -> str:
 class Stage:
     """Made by `Model.stage` or `Stage.operational`. Its expressions may hold all that earlier stages have."""
 
-    def __init__(self, stages: Stages, part: Part) -> None:
+    def __init__(self, stages: StageList, part: Part) -> None:
         self._stages, self.part, self.name, self.randoms = stages, part, part.name, Randoms()
-        self.source: Outcomes | tuple[Callable[..., Any], bool] | None = None
+        self.source: ListedOutcomes | tuple[Callable[..., Any], bool] | None = None
 
     def __repr__(self) -> str:
         return f"Stage({self.name!r})"
@@ -99,8 +99,8 @@ class Stage:
     def about(self, subject: str) -> AbstractContextManager[None]:
         return context(f"{subject} of stage {self.name!r}")
 
-    def _known(self, terms: Terms) -> Terms:
-        return self._stages.check_reach(self.part.number, terms)
+    def _known(self, terms: Monomials) -> Monomials:
+        return self._stages.check_known(self.part.number, terms)
 
     def variable(
         self, name: str, *index: Index, lower: Any = 0.0, upper: Any = None, cost: Any = 0.0
@@ -124,7 +124,9 @@ class Stage:
             if (rate := stages.own(cost, axes)).degree:
                 raise InputError("a cost cannot hold a variable; give the product to objective()")
             rates = self._known(rate.spread(axes))
-            terms = Terms.single(self.part.add_columns(ax.element_names(checked_name(name), axes), *bounds))
+            terms = Monomials.single(
+                self.part.add_columns(ax.element_names(checked_name(name), axes), *bounds)
+            )
             self.part.add_objective(terms.times(rates))
             return Expression(axes, terms, stages)
 
@@ -140,11 +142,11 @@ class Stage:
             The random values, as an expression.
         """
         with self.about(f"random value {name!r:.60}"):
-            if isinstance(self.source, Outcomes):
+            if isinstance(self.source, ListedOutcomes):
                 raise InputError("it must be declared before the stage's outcomes are given")
             axes = tuple(map(Axis.of, index))
             ids = self.part.add_randoms(self.randoms.add(checked_name(name), axes, default))
-            return Expression(axes, Terms.single(ids, is_random=True), self._stages)
+            return Expression(axes, Monomials.single(ids, is_random=True), self._stages)
 
     def constraint(self, name: str, relation: Any, *, lower: Any = None, upper: Any = None) -> None:
         """Add a linear constraint, with a row for each element.
@@ -212,7 +214,7 @@ class Stage:
                 raise InputError("they need a function, and a stage before this one")
             self._supply((function, batch))
 
-    def _supply(self, source: Outcomes | tuple[Callable[..., Any], bool]) -> None:
+    def _supply(self, source: ListedOutcomes | tuple[Callable[..., Any], bool]) -> None:
         if self.source is not None:
             raise InputError("its nodes have already been given")
         self.source = source

@@ -23,7 +23,7 @@ def import_(
     **how: bool,
 ) -> None:
     """Check a problem and write it as a store."""
-    from ooc_solver.io.loading import load_problem
+    from ooc_solver.inputs import load_problem
     from ooc_solver.io.store import check_before_writing
 
     counts = [word.strip() for word in (sample or "").split(",")]
@@ -84,7 +84,7 @@ def export(
     overwrite: bool,
 ) -> None:
     """Write the extensive form as an MPS file, or the tree as SMPS files if FILE ends in .smps."""
-    from ooc_solver.io.loading import load_problem
+    from ooc_solver.inputs import load_problem
 
     is_tree = file.lower().endswith(".smps")
     if is_tree and split:

@@ -1,6 +1,5 @@
 """The process around a command: signals, warnings, errors and the exit code."""
 
-import atexit
 import os
 import signal
 import sys
@@ -98,9 +97,10 @@ def _run(arguments: Sequence[str]) -> int:
 
 
 def _leave_zarr_running() -> None:
-    """At exit Zarr gives its daemon thread 0.2 s to stop, and on a busy machine then prints a traceback."""
-    if handler := getattr(sys.modules.get("zarr.core.sync"), "cleanup_resources", None):
-        atexit.unregister(handler)
+    if "zarr" in sys.modules:
+        from ooc_storage.arrays.zarr_adapter import skip_cleanup_at_exit
+
+        skip_cleanup_at_exit()
 
 
 def _drop_unwritable_output() -> None:

@@ -55,7 +55,7 @@ def solve(
     """Solve a problem within a memory budget."""
     options = Options.of(**given)  # first, so that a wrong option is refused at once
     with _without_collecting():
-        from ooc_solver.io.loading import load_problem
+        from ooc_solver.inputs import load_problem
         from ooc_solver.runtime.events import EventLog
         from ooc_solver.runtime.log import ConsoleLog
         from ooc_solver.solver import solving

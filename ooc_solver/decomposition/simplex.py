@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
-from highspy._core import _Highs
 from numpy.typing import NDArray
 
 from ooc_solver.arrays import Floats, Ints
+from ooc_solver.decomposition.highs_adapter import new_highs
 
 LOWER, BASIC, UPPER, FREE = range(4)  # HiGHS's codes
 FEASIBILITY = 1e-9  # in scaled units
@@ -77,7 +77,7 @@ class Simplex(threading.local):
         return found
 
     def _run(self, program: LinearProgram, form: int, basis: Basis | None) -> _SimplexResult | None:
-        highs = self._highs = self._highs or _new_highs()
+        highs = self._highs = self._highs or new_highs(_OPTIONS)
         cost, lower, upper, starts, index, values = program
         count, rows = len(cost), len(lower) - len(cost)
         limits = lower[:count], upper[:count], lower[count:], upper[count:]
@@ -158,12 +158,3 @@ def _lines(program: LinearProgram, places: Ints) -> tuple[Ints, Ints, Floats]:
     entries = np.arange(firsts[-1]) + np.repeat(starts[places] - firsts[:-2], lengths)
     index, values = np.append(np.arange(count), program.columns), np.append(np.ones(count), program.values)
     return firsts, index[entries], values[entries]
-
-
-def _new_highs() -> Any:
-    highs = _Highs()  # the constructor of highspy.Highs prints a banner before it can be silenced
-    for name, value in _OPTIONS.items():
-        highs.setOptionValue(name, value)
-    if highs.run() == highspy.HighsStatus.kError:  # the caller's own HiGHS has set this thread's pool
-        highs.setOptionValue("threads", 0)
-    return highs

@@ -3,8 +3,6 @@
 Each item's stock meets that item's own demand, so the states cannot be replaced by fewer.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
@@ -20,6 +18,7 @@ from ooc_solver.instances.regular import (
     matrix,
     runs,
     span,
+    stage_class,
     stage_counts,
     whole,
 )
@@ -47,25 +46,16 @@ def inventory_problem(stages: int, branches: int, items: int, limits: int = 3, s
         The problem, whose data is made on request.
     """
     counts = stage_counts(stages, branches)
-    return _Inventory(counts, whole("items", items), whole("limits", limits, 0), checked_seed(seed))
+    return _InventoryProblem(counts, whole("items", items), whole("limits", limits, 0), checked_seed(seed))
 
 
-class _Inventory(RegularTree):
+class _InventoryProblem(RegularTree):
     def __init__(self, counts: list[int], items: int, limits: int, seed: int) -> None:
         check_entries(items * (3 + limits), "items or limits")
         self._seed = seed
         self._mean = Draws(seed).vector("mean demand", 5, 15, items)
         shared = self._shared(items, hours=(limits + 1) // 2, spaces=limits // 2)
-        classes = []
-        for stage, count in enumerate(counts):
-            fields = {
-                name: replace(field, variants=count) if field.varies else field
-                for name, field in shared.fields.items()
-            }
-            classes.append(
-                replace(shared, name=f"stage{stage}", parent=stage - 1, count=count, fields=fields)
-            )
-        classes[0] = replace(classes[0], T=NO_ENTRIES, fields={**classes[0].fields, "T": NO_VALUES})
+        classes = [stage_class(shared, stage, count) for stage, count in enumerate(counts)]
         super().__init__("inventory", classes)
 
     def _shared(self, items: int, hours: int, spaces: int) -> NodeClass:

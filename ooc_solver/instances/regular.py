@@ -26,14 +26,16 @@ class RegularTree(Problem):
     """
 
     def __init__(self, name: str, classes: Sequence[NodeClass], maximize: bool = False) -> None:
-        super().__init__(name, [self._settled(*numbered) for numbered in enumerate(classes)], maximize)
+        super().__init__(
+            name, [self._without_single_variants(*numbered) for numbered in enumerate(classes)], maximize
+        )
         self._siblings = [1] + [below.count // classes[below.parent].count for below in classes[1:]]
 
     @abstractmethod
     def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         """As in `Problem`, but already used while `classes` is being made."""
 
-    def _settled(self, class_index: int, node_class: NodeClass) -> NodeClass:
+    def _without_single_variants(self, class_index: int, node_class: NodeClass) -> NodeClass:
         """A field with one variant does not vary."""
         fields = dict(node_class.fields)
         for name, field in fields.items():
@@ -73,6 +75,19 @@ def stage_counts(stages: int, branches: int, most_stages: int = MOST_STAGES) -> 
     if branches ** (stages - 1) > MOST_NODES:
         raise InputError(f"{stages} stages of {branches} branches make more than {MOST_NODES:.0e} scenarios")
     return [branches**stage for stage in range(stages)]
+
+
+def stage_class(shared: NodeClass, stage: int, count: int) -> NodeClass:
+    """A stage whose nodes each have their own variant of every varying field. The root has no T."""
+    fields = with_variants(shared, count)
+    own = replace(shared, name=f"stage{stage}", parent=stage - 1, count=count, fields=fields)
+    return own if stage else replace(own, T=NO_ENTRIES, fields=fields | {"T": NO_VALUES})
+
+
+def with_variants(shared: NodeClass, variants: int) -> dict[str, Field]:
+    """The fields of a class, with this number of variants for each field that varies."""
+    fields = shared.fields.items()
+    return {name: replace(field, variants=variants) if field.varies else field for name, field in fields}
 
 
 def check_entries(entries: int, remedy: str) -> None:

@@ -20,6 +20,7 @@ from ooc_solver.instances.regular import (
     matrix,
     runs,
     span,
+    stage_class,
     stage_counts,
     whole,
 )
@@ -53,12 +54,12 @@ def rm_problem(
         The problem, whose data is made on request.
     """
     counts = stage_counts(stages, branches)
-    return _Revenue(
+    return _RevenueProblem(
         counts, whole("products", products), whole("resources", resources), tight, checked_seed(seed)
     )
 
 
-class _Revenue(RegularTree):
+class _RevenueProblem(RegularTree):
     """Product 4i + k is itinerary i in fare class k."""
 
     def __init__(self, counts: list[int], products: int, resources: int, tight: bool, seed: int) -> None:
@@ -76,11 +77,7 @@ class _Revenue(RegularTree):
         classes = []
         for stage, count in enumerate(counts):
             shared = limited if tight or stage == len(counts) - 1 else unlimited
-            fields = dict(shared.fields, upper=replace(shared.fields["upper"], variants=count))
-            classes.append(
-                replace(shared, name=f"stage{stage}", parent=stage - 1, count=count, fields=fields)
-            )
-        classes[0] = replace(classes[0], T=NO_ENTRIES, fields={**classes[0].fields, "T": NO_VALUES})
+            classes.append(stage_class(shared, stage, count))
         super().__init__("rm", classes, maximize=True)
 
     def _bookings(self, fares: Floats) -> NodeClass:
@@ -124,9 +121,8 @@ class _Revenue(RegularTree):
         log_level = np.zeros((len(rows), self._products))
         for age in range(min(class_index, _MEMORY)):
             ancestors, index = np.unique(rows, return_inverse=True)
-            shocks = Draws(self._seed, int(class_index) - age).normal(
-                "level", -0.045, 0.3, self._products, ancestors
-            )
+            draws = Draws(self._seed, int(class_index) - age)
+            shocks = draws.normal("level", -0.045, 0.3, self._products, ancestors)
             log_level += (0.5**age * shocks)[index]
             rows = rows // self._counts[1]
         return self._mean * np.exp(log_level)

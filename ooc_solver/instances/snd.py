@@ -23,6 +23,7 @@ from ooc_solver.instances.regular import (
     span,
     stage_counts,
     whole,
+    with_variants,
 )
 from ooc_solver.model.classes import Field, NodeClass
 from ooc_solver.model.problem import Problem
@@ -91,10 +92,7 @@ class _SupplyNetwork(RegularTree):
         for stage, count in enumerate(counts):
             classes.append(self._strategic_class(investment, stage, count))
             scenarios = count * operational
-            fields = {
-                name: replace(field, variants=scenarios) if distinct and field.varies else field
-                for name, field in operation.fields.items()
-            }
+            fields = with_variants(operation, scenarios) if distinct else dict(operation.fields)
             classes.append(
                 replace(operation, name=f"operation{stage}", parent=2 * stage, count=scenarios, fields=fields)
             )

@@ -1,4 +1,4 @@
-"""Files for users: one appears only when it is whole, and replaces nothing unasked."""
+"""Output files, which appear only when complete and replace another file only on request."""
 
 import os
 import tempfile
@@ -50,5 +50,5 @@ def _taken(target: object) -> InputError:
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet would take text that starts like a formula for one."""
+    """Escape a cell that a spreadsheet would read as a formula."""
     return f"'{cell}" if cell.lstrip(" ").startswith(FORMULA) else cell

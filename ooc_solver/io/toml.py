@@ -15,7 +15,7 @@ from ooc_solver.io.text import read_lines
 MOST_LINES = 100_000
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from llvmlite.binding import add_symbol
 from numba import int32, types, uint8
-from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
 from ooc_solver.arrays import Floats
-from ooc_solver.jit import intrinsic, kernel
+from ooc_solver.jit import by_reference as _ref
+from ooc_solver.jit import kernel
 
 _LOWER, _RIGHT, _NO, _TRANSPOSED = b"LRNT"
 
@@ -23,16 +23,6 @@ def _routine(name: str, arguments: int) -> Any:
 
 _dsyrk = _routine("dsyrk", 10)
 _dtrsm = _routine("dtrsm", 11)
-
-
-@intrinsic
-def _ref(typing_context: Any, value: Any) -> Any:
-    """The address of a copy of a scalar on the stack."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)
-
-    return types.voidptr(value), generate
 
 
 @kernel

@@ -8,10 +8,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import models, register_model
 
-from ooc_solver.jit import intrinsic
+from ooc_solver.jit import call_llvm, intrinsic
 
 WIDTH = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -30,11 +29,6 @@ class _QuadModel(models.PrimitiveModel):
 
 
 _QUAD = _QuadType()
-
-
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    function_type = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -74,7 +68,9 @@ def load_first(typing_context: Any, array: Any, index: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, mask = _address(context, builder, signature, arguments), _mask(builder, arguments[2])
-        return _call(builder, "llvm.masked.load.v4f64.p0", _VECTOR, address, _INDEX(8), mask, _VECTOR(None))
+        return call_llvm(
+            builder, "llvm.masked.load.v4f64.p0", _VECTOR, address, _INDEX(8), mask, _VECTOR(None)
+        )
 
     return _QUAD(array, types.int64, types.int64), generate
 
@@ -83,7 +79,9 @@ def load_first(typing_context: Any, array: Any, index: Any, count: Any) -> Any:
 def store_first(typing_context: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address, mask = _address(context, builder, signature, arguments), _mask(builder, arguments[2])
-        _call(builder, "llvm.masked.store.v4f64.p0", ir.VoidType(), arguments[3], address, _INDEX(8), mask)
+        call_llvm(
+            builder, "llvm.masked.store.v4f64.p0", ir.VoidType(), arguments[3], address, _INDEX(8), mask
+        )
 
     return types.void(array, types.int64, types.int64, _QUAD), generate
 
@@ -113,12 +111,12 @@ def times(builder: Any, left: Any, right: Any) -> Any:
 
 @_operation(_QUAD, _QUAD, _QUAD, _QUAD)
 def plus_product(builder: Any, total: Any, left: Any, right: Any) -> Any:
-    return _call(builder, "llvm.fmuladd.v4f64", _VECTOR, left, right, total)
+    return call_llvm(builder, "llvm.fmuladd.v4f64", _VECTOR, left, right, total)
 
 
 @_operation(_QUAD, _QUAD, _QUAD, _QUAD)
 def minus_product(builder: Any, total: Any, left: Any, right: Any) -> Any:
-    return _call(builder, "llvm.fmuladd.v4f64", _VECTOR, builder.fneg(left), right, total)
+    return call_llvm(builder, "llvm.fmuladd.v4f64", _VECTOR, builder.fneg(left), right, total)
 
 
 @_operation(types.float64, _QUAD, _QUAD)

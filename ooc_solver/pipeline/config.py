@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from ooc_solver.errors import InputError
-from ooc_solver.io.toml import Document, Table, describe_fault, nearest
+from ooc_solver.io.toml import Document, TomlTable, describe_fault, nearest
 from ooc_solver.options import Options
 from ooc_solver.pipeline import schema
 from ooc_solver.risk.settings import Settings, check_settings
@@ -28,7 +28,7 @@ class Job:
     """One run. `swept` has its value of each swept key, such as `solve.memory`. Paths are absolute."""
 
     swept: dict[str, Any]
-    source: Table
+    source: TomlTable
     solve: Any  # a SolveTable, whose fields exist only at run time
     verify: schema.VerifyTable
     export: schema.ExportTable
@@ -127,7 +127,7 @@ class _ConfigReader:
     def _given(self, name: str, point: dict[tuple[str, str], Any]) -> dict[str, Any]:
         return self._tables.get(name, {}) | {key: v for (table, key), v in point.items() if table == name}
 
-    def _table(self, name: str, point: dict[tuple[str, str], Any]) -> Table:
+    def _table(self, name: str, point: dict[tuple[str, str], Any]) -> TomlTable:
         given, model = self._given(name, point), schema.TABLES[name]
         if name == "generate" and isinstance(given.get("model"), str):
             model = schema.MODELS.get(given["model"], model)

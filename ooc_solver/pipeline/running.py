@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ooc_solver.errors import InputError
+from ooc_solver.inputs import load_problem
 from ooc_solver.instances.inventory import inventory_problem
 from ooc_solver.instances.portfolio.problem import portfolio_problem
 from ooc_solver.instances.rm import rm_problem
 from ooc_solver.instances.snd import snd_problem
-from ooc_solver.io.loading import load_problem
 from ooc_solver.io.mps import write_mps
 from ooc_solver.io.store import check_before_writing, fingerprint, open_problem, write_problem
 from ooc_solver.jsonable import strict

@@ -4,12 +4,12 @@ from typing import Any, Literal
 
 from pydantic import Field, create_model
 
-from ooc_solver.io.toml import Table
+from ooc_solver.io.toml import TomlTable
 from ooc_solver.options import SPECS, OptionSpec
 from ooc_solver.risk.settings import Risk
 
 
-class GenerateTable(Table):
+class GenerateTable(TomlTable):
     model: Literal["snd", "rm", "inventory", "portfolio"]
     stages: int = 4
     branches: int = 4
@@ -38,7 +38,7 @@ class InventoryTable(GenerateTable):
     limits: int = 3
 
 
-class PortfolioTable(Table):
+class PortfolioTable(TomlTable):
     model: Literal["portfolio"]
     outcomes: list[int] = Field(default_factory=lambda: [100, 100])
     days: int | list[int] | None = None
@@ -55,7 +55,7 @@ class PortfolioTable(Table):
     seed: int = 0
 
 
-class ImportTable(Table):
+class ImportTable(TomlTable):
     core: str
     time: str | None = None
     stoch: str | None = None
@@ -63,7 +63,7 @@ class ImportTable(Table):
     relax: bool = False
 
 
-class StoreTable(Table):
+class StoreTable(TomlTable):
     store: str
     normalize: bool = False
 
@@ -73,34 +73,38 @@ def _field(spec: OptionSpec) -> tuple[Any, Any]:
 
 
 _SOLVE_KEYS: dict[str, Any] = {name: _field(spec) for name, spec in SPECS.items() if spec.in_config}
-SolveTable = create_model("SolveTable", __base__=Table, **_SOLVE_KEYS)
+SolveTable = create_model("SolveTable", __base__=TomlTable, **_SOLVE_KEYS)
 
 
-class VerifyTable(Table):
+class VerifyTable(TomlTable):
     enabled: bool = True
     tol: float | None = Field(None, gt=0, lt=1)
 
 
-class ExportTable(Table):
+class ExportTable(TomlTable):
     enabled: bool = True
     split: bool = False
 
 
-class OutputTable(Table):
+class OutputTable(TomlTable):
     folder: str | None = None
     summary: str = Field("summary.csv", pattern=r"(?i)^[^/\\]+\.(csv|jsonl)$")
     events: str | None = None
 
 
-MODELS: dict[Any, type[Table]] = {
+MODELS: dict[Any, type[TomlTable]] = {
     "snd": SndTable,
     "rm": RmTable,
     "inventory": InventoryTable,
     "portfolio": PortfolioTable,
 }
-SOURCES: dict[str, type[Table]] = {"generate": GenerateTable, "import": ImportTable, "problem": StoreTable}
-STEPS: dict[str, type[Table]] = {"solve": SolveTable, "verify": VerifyTable, "export": ExportTable}
-TABLES: dict[str, type[Table]] = SOURCES | STEPS | {"risk": Risk, "output": OutputTable}
+SOURCES: dict[str, type[TomlTable]] = {
+    "generate": GenerateTable,
+    "import": ImportTable,
+    "problem": StoreTable,
+}
+STEPS: dict[str, type[TomlTable]] = {"solve": SolveTable, "verify": VerifyTable, "export": ExportTable}
+TABLES: dict[str, type[TomlTable]] = SOURCES | STEPS | {"risk": Risk, "output": OutputTable}
 
 # A run may resume with other values of these, so they tell runs apart only if they are swept.
 RESOURCE_KEYS = {"memory", "threads", "chunk_size", "max_iterations", "time_limit", "scratch", "scheduler"}

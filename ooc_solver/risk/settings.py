@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, NoReturn
 from pydantic import BeforeValidator, Field, ValidationError
 
 from ooc_solver.errors import InputError
-from ooc_solver.io.toml import Document, Table, describe_fault
+from ooc_solver.io.toml import Document, TomlTable, describe_fault
 from ooc_solver.model.problem import MOST_EXPECTATIONS
 from ooc_storage import is_url, local_path
 
@@ -22,7 +22,7 @@ Stages = Annotated[Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length
 Surpluses = Annotated[list[Annotated[float, Field(ge=0)]] | None, _listed]
 
 
-class Expectation(Table):
+class Expectation(TomlTable):
     name: str = Field(min_length=1, max_length=200)
     columns: dict[str, Number] = Field(min_length=1)
     stages: Stages = None
@@ -30,7 +30,7 @@ class Expectation(Table):
     upper: Number | None = None
 
 
-class Risk(Table):
+class Risk(TomlTable):
     measure: Annotated[Literal["ecvar", "ecsd"] | None, _lowered] = None
     stages: Stages = None
     gamma: float = Field(0.5, ge=0, le=1)

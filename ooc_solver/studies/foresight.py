@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.builder.levels import Spooled
+from ooc_solver.assembly.levels import SpooledLevel
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
 from ooc_solver.model.info import has_children
 from ooc_solver.model.problem import Problem
@@ -27,9 +27,9 @@ def with_root_rows_freed(problem: Problem, rows: Ints) -> dict[str, Field]:
     return fields
 
 
-def _copies() -> Spooled:
+def _copies() -> SpooledLevel:
     """A level whose draws are the nodes that are copied."""
-    return Spooled(None, 0, np.zeros((0, 0)))
+    return SpooledLevel(None, 0, np.zeros((0, 0)))
 
 
 class Foreseen(Problem):
@@ -57,9 +57,9 @@ class Foreseen(Problem):
             "foresight", -1, 1, Names.of([]), Names.of(names[i] for i in rows), none, none, none, fields
         )
 
-    def _scenarios(self) -> dict[int, Spooled]:
+    def _scenarios(self) -> dict[int, SpooledLevel]:
         """By the class in which they end."""
-        inner, found = self._inner, dict[int, Spooled]()
+        inner, found = self._inner, dict[int, SpooledLevel]()
         strategic = {
             class_index
             for class_index, is_operational in enumerate(inner.is_operational)
@@ -76,7 +76,7 @@ class Foreseen(Problem):
                 self.mass += float(weights[ends].sum())
         return found
 
-    def _add_chain(self, last: int, leaves: Spooled) -> None:
+    def _add_chain(self, last: int, leaves: SpooledLevel) -> None:
         chain = {class_index: _copies() for class_index in self._inner.lineage(last)}
         for piece in Segment(0, 0, leaves.count).pieces(WINDOW):
             nodes = leaves.draws(piece)
@@ -91,7 +91,7 @@ class Foreseen(Problem):
         for class_index, level in chain.items():
             parent = self._add_class(class_index, parent, level)
 
-    def _add_class(self, class_index: int, parent: int, level: Spooled) -> int:
+    def _add_class(self, class_index: int, parent: int, level: SpooledLevel) -> int:
         inner, number = self._inner, len(self._classes)
         own = inner.classes[class_index]
         summed = Pattern(
@@ -106,7 +106,7 @@ class Foreseen(Problem):
                 self._add_class(child, number, below)
         return number
 
-    def _children(self, class_index: int, child: int, above: Spooled) -> Spooled:
+    def _children(self, class_index: int, child: int, above: SpooledLevel) -> SpooledLevel:
         inner, level = self._inner, _copies()
         for piece in Segment(0, 0, above.count).pieces(_COPIES):
             nodes = above.draws(piece)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ooc_solver.arrays import Bools, Floats
 from ooc_solver.errors import InputError
-from ooc_solver.instances.portfolio.problem import Portfolio
+from ooc_solver.instances.portfolio.problem import PortfolioProblem
 from ooc_solver.instances.portfolio.slippage import slippage
 from ooc_solver.instances.regular import whole
 from ooc_solver.io.store import fingerprint
@@ -22,7 +22,7 @@ LEAST_HELD = 1e-4  # of the budget; an interior point leaves a trace of every se
 
 
 def evaluate(problem: Problem, result: Result, samples: int) -> dict[str, Any]:
-    if not isinstance(problem, Portfolio):
+    if not isinstance(problem, PortfolioProblem):
         raise InputError(
             "the problem must come from generate_portfolio, since a store does not hold the market"
         )
@@ -38,11 +38,11 @@ def evaluate(problem: Problem, result: Result, samples: int) -> dict[str, Any]:
     }
 
 
-def _positions(problem: Portfolio, result: Result, segment: Segment) -> Floats:
+def _positions(problem: PortfolioProblem, result: Result, segment: Segment) -> Floats:
     return result.solution.read(segment).primal[:, : len(problem.scenarios.market.names)]
 
 
-def _out_of_sample(problem: Portfolio, positions: Floats, samples: int) -> dict[str, Any]:
+def _out_of_sample(problem: PortfolioProblem, positions: Floats, samples: int) -> dict[str, Any]:
     scenarios, days = problem.scenarios, problem.scenarios.days[0]
     exposure = scenarios.deviation(0) * positions
     moments, step = np.zeros(3), max(1, BATCH_VALUES // len(positions))
@@ -69,7 +69,7 @@ def _out_of_sample(problem: Portfolio, positions: Floats, samples: int) -> dict[
     }
 
 
-def _effectiveness(problem: Portfolio, result: Result, period: int) -> dict[str, Any]:
+def _effectiveness(problem: PortfolioProblem, result: Result, period: int) -> dict[str, Any]:
     scenarios, count = problem.scenarios, problem.classes[period].count
     correlation, outcomes = scenarios.market.correlation, scenarios.outcomes[period]
     securities, sums, held = len(correlation), np.zeros(6), 0

@@ -8,7 +8,8 @@ import pytest
 
 import ooc_solver as ooc
 from models import shop
-from ooc_solver.builder import branching, node_table, problem
+from ooc_solver.assembly import problem
+from ooc_solver.builder import branching, node_table
 from ooc_solver.runtime import spool
 from ooc_solver.sizes import MIB
 from oracle import reference

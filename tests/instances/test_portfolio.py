@@ -11,7 +11,7 @@ from scipy.spatial.distance import mahalanobis
 import ooc_solver as ooc
 from cases.support import solved
 from ooc_solver.instances.portfolio.slippage import pieces, slippage
-from ooc_solver.instances.portfolio.terms import Terms
+from ooc_solver.instances.portfolio.terms import TradingTerms
 from ooc_solver.io.store import fingerprint
 from oracle import node_values
 
@@ -75,7 +75,7 @@ def test_a_node_is_the_same_alone_and_among_others():
     "terms", [(5, 100, 0.1, -0.05), (5, 100, 0.1, 0.3), (5, 0, 0.1, 0), (0, 100, 0.1, 0), (5, 9, 0, 0)]
 )
 def test_slippage_is_convex_and_within_its_error(terms):
-    terms = Terms(*np.array([*terms, 0, 0, np.inf], float)[:, None])
+    terms = TradingTerms(*np.array([*terms, 0, 0, np.inf], float)[:, None])
     (widths,), (slopes,) = pieces(terms, 4)
     ends = np.append(0, np.cumsum(widths[:-1]))
     costs = np.append(0, np.cumsum(widths[:-1] * slopes[:-1]))

@@ -11,12 +11,12 @@ import numpy as np
 from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.instances.draws import Draws
-from ooc_solver.io import numerals
-from ooc_solver.io.table import Rows, Table
+from ooc_solver.io.tables import numerals
+from ooc_solver.io.tables.table import Rows, UserTable
 
 FACTORS = 3
 LEAST_OWN_VARIANCE = 1e-10  # the share of a security's variance that those before it leave unexplained
-TELLING_DAYS = 20  # with no loss in so many, the numbers are hardly returns
+DAYS_TO_DETECT_PRICES = 20  # with no loss in so many, the numbers are hardly returns
 _DAY = re.compile(
     r"|dates?|day|datum|time|timestamp|datetime|unnamed: ?\d+|__index_level_\d+__", re.IGNORECASE
 )
@@ -48,7 +48,7 @@ def synthetic_market(securities: int, seed: int) -> Market:
 
 def read_market(source: Any, decimal: str | None) -> Market:
     """From a row for each day and a column for each security."""
-    table = Table(source, None, None, decimal)
+    table = UserTable(source, None, None, decimal)
     if not table.header:
         raise InputError(f"{table.label}: no row names the securities")
     if not (batches := list(table.batches())):
@@ -74,7 +74,7 @@ def read_market(source: Any, decimal: str | None) -> Market:
     return Market(table.label, names, returns.mean(axis=0), returns.std(axis=0, ddof=1), correlation)
 
 
-def _holds_dates(table: Table, batches: list[Rows], place: int) -> bool:
+def _holds_dates(table: UserTable, batches: list[Rows], place: int) -> bool:
     name = table.header[place]
     if _DAY.fullmatch(name) and (name or not place):
         return True
@@ -85,8 +85,8 @@ def _holds_dates(table: Table, batches: list[Rows], place: int) -> bool:
     return bool(filled) and numerals.is_date(filled[0]) and not any(map(numerals.is_number, filled))
 
 
-def _holds_remarks(table: Table, batches: list[Rows], place: int) -> bool:
-    """Words alone. A cell with a digit, or a spreadsheet's error, may be a damaged return."""
+def _holds_remarks(table: UserTable, batches: list[Rows], place: int) -> bool:
+    """Whether a column holds only words. A digit or a spreadsheet's error may be a damaged return."""
     cells = {cell.casefold() for rows in batches for cell in table.texts(rows, place)} - numerals.MISSING
     if not cells or any(re.search(r"[\d#\u221e]|\binf", cell) for cell in cells):
         return False
@@ -95,7 +95,7 @@ def _holds_remarks(table: Table, batches: list[Rows], place: int) -> bool:
     return True
 
 
-def _checked_names(table: Table, places: list[int]) -> list[str]:
+def _checked_names(table: UserTable, places: list[int]) -> list[str]:
     names = [table.header[place] for place in places]
     if not names:
         raise InputError(f"{table.label}: no column holds a security's returns")
@@ -107,7 +107,7 @@ def _checked_names(table: Table, places: list[int]) -> list[str]:
     return names
 
 
-def _check_days(table: Table, lines: list[int], labels: list[str]) -> None:
+def _check_days(table: UserTable, lines: list[int], labels: list[str]) -> None:
     first: dict[str, int] = {}
     for line, label in zip(lines, labels, strict=True):
         if _SUMMARY.match(label):
@@ -116,7 +116,7 @@ def _check_days(table: Table, lines: list[int], labels: list[str]) -> None:
             raise table.error(line, f"the day {label!r:.60} is also in {table.where(first[label])}")
 
 
-def _check_returns(table: Table, names: list[str], returns: Floats, last_line: int) -> None:
+def _check_returns(table: UserTable, names: list[str], returns: Floats, last_line: int) -> None:
     days, securities = returns.shape
     if days <= securities:
         raise InputError(
@@ -130,7 +130,7 @@ def _check_returns(table: Table, names: list[str], returns: Floats, last_line: i
     spread = returns[:-1].std(axis=0)
     if securities > 2 and (abs(returns[:-1].sum(axis=0) - returns[-1]) < 1e-3 * spread).all():
         raise table.error(last_line, "this is the total of the rows above; remove it")
-    if days >= TELLING_DAYS and (gains := np.flatnonzero((returns > 0).all(axis=0))).size:
+    if days >= DAYS_TO_DETECT_PRICES and (gains := np.flatnonzero((returns > 0).all(axis=0))).size:
         cause = "are all positive, as prices are; a return is the gain or loss of a position in a day"
         if len(gains) == securities:
             raise InputError(f"{table.label}: the numbers {cause}")
@@ -139,7 +139,7 @@ def _check_returns(table: Table, names: list[str], returns: Floats, last_line: i
         )
 
 
-def _check_independence(table: Table, names: list[str], correlation: Floats) -> None:
+def _check_independence(table: UserTable, names: list[str], correlation: Floats) -> None:
     ridge = LEAST_OWN_VARIANCE / 100 * np.eye(len(names))
     own = np.diag(np.linalg.cholesky(correlation + ridge))
     for security in np.flatnonzero(own < math.sqrt(LEAST_OWN_VARIANCE)):

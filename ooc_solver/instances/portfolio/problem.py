@@ -11,9 +11,9 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
 from ooc_solver.instances.portfolio.market import read_market, synthetic_market
-from ooc_solver.instances.portfolio.scenarios import Scenarios
+from ooc_solver.instances.portfolio.scenarios import ReturnScenarios
 from ooc_solver.instances.portfolio.slippage import pieces
-from ooc_solver.instances.portfolio.terms import Terms, trading_terms
+from ooc_solver.instances.portfolio.terms import TradingTerms, trading_terms
 from ooc_solver.instances.regular import (
     NO_CONSTANT,
     NO_ENTRIES,
@@ -103,8 +103,8 @@ def portfolio_problem(
         for number, (length, aversion) in enumerate(zip(lengths, aversions, strict=True))
     ]
     name = "portfolio" if returns is not None else "portfolio-synthetic"
-    scenarios = Scenarios(market, counts, lengths, dependence, seed)
-    return Portfolio(name, scenarios, periods, trading_terms(market, budget, terms, decimal), *shape)
+    scenarios = ReturnScenarios(market, counts, lengths, dependence, seed)
+    return PortfolioProblem(name, scenarios, periods, trading_terms(market, budget, terms, decimal), *shape)
 
 
 def _listed(given: Any) -> list[Any]:
@@ -134,13 +134,13 @@ class Period:
         return runs((count - 1, self.budget / count), (1, np.inf)), (2 * np.arange(count) + 1) / count
 
 
-class Portfolio(RegularTree):
+class PortfolioProblem(RegularTree):
     def __init__(
         self,
         name: str,
-        scenarios: Scenarios,
+        scenarios: ReturnScenarios,
         periods: list[Period],
-        terms: Terms,
+        terms: TradingTerms,
         trade_pieces: int,
         downside_pieces: int,
     ) -> None:
@@ -151,19 +151,13 @@ class Portfolio(RegularTree):
     def _class(self, number: int) -> NodeClass:
         scenarios, period, terms = self.scenarios, self.periods[number], self.terms
         (widths, slopes), deviation = self.trade_pieces, scenarios.deviation(number)
-        securities, outcomes, count = (
-            len(widths),
-            scenarios.outcomes[number],
-            math.prod(scenarios.outcomes[:number]),
-        )
+        securities, outcomes = len(widths), scenarios.outcomes[number]
+        count = math.prod(scenarios.outcomes[:number])
         spans, charges = period.downside_pieces(self.downside_pieces)
         position, trade = span(0, securities), span(securities, widths.size).reshape(widths.shape)
         downside = span(securities + widths.size, outcomes * len(spans)).reshape(outcomes, -1)
-        buy, sell, outcome = (
-            span(1, securities),
-            span(1 + securities, securities),
-            span(1 + 2 * securities, outcomes),
-        )
+        buy, sell = span(1, securities), span(1 + securities, securities)
+        outcome = span(1 + 2 * securities, outcomes)
         W, values = matrix(
             (0, position, deviation),
             (np.stack([buy, sell]), position, 1),
@@ -209,7 +203,6 @@ class Portfolio(RegularTree):
     def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         if field == "cost":
             return self.periods[class_index].discount * self.scenarios.mean(int(class_index), rows)
-        below_mean = -self.scenarios.deviation(class_index) * self.scenarios.node_shocks(
-            int(class_index), rows
-        )
+        shocks = self.scenarios.node_shocks(int(class_index), rows)
+        below_mean = -self.scenarios.deviation(class_index) * shocks
         return below_mean.transpose(0, 2, 1).reshape(len(rows), math.prod(below_mean.shape[1:]))

@@ -9,7 +9,7 @@ from ooc_solver.instances.draws import Draws
 from ooc_solver.instances.portfolio.market import Market
 
 
-class Scenarios:
+class ReturnScenarios:
     """Outcome l of node i in a period leads to node i L + l of the next."""
 
     def __init__(

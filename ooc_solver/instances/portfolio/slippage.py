@@ -3,18 +3,18 @@
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.instances.portfolio.terms import Terms
+from ooc_solver.instances.portfolio.terms import TradingTerms
 
 RELATIVE_ERROR, USUAL_PIECES = 0.1, 4  # the most in a piece beyond the boundary, with so many pieces
 
 
-def slippage(terms: Terms, trade: Floats) -> Floats:
+def slippage(terms: TradingTerms, trade: Floats) -> Floats:
     return trade * (
         terms.fee + terms.slope * trade + terms.slope_change * np.maximum(trade - terms.boundary, 0)
     )
 
 
-def pieces(terms: Terms, count: int) -> tuple[Floats, Floats]:
+def pieces(terms: TradingTerms, count: int) -> tuple[Floats, Floats]:
     """The widths and slopes of `count` chords on each side of the boundary, with a row for each security."""
     near = terms.boundary * np.linspace(0, 1, count + 1)[:, None]  # equal pieces have the least mean error
     a, b = terms.slope + terms.slope_change, terms.fee - terms.slope_change * terms.boundary  # x (a x + b)

@@ -6,13 +6,13 @@ import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.instances.portfolio.market import Market
-from ooc_solver.io.table import Table
+from ooc_solver.io.tables.table import UserTable
 from ooc_solver.model.naming import suggestion
 
 COLUMNS = ("fee", "boundary", "slope", "slope_change", "initial", "min", "max")
 
 
-class Terms(NamedTuple):
+class TradingTerms(NamedTuple):
     """A trade of x positions costs x (fee + slope x + slope_change max(x - boundary, 0))."""
 
     fee: Floats
@@ -24,16 +24,16 @@ class Terms(NamedTuple):
     most: Floats
 
 
-def trading_terms(market: Market, budget: float, source: Any, decimal: str | None) -> Terms:
-    """Those of the table, if there is one. The others are in proportion to the security's deviation."""
+def trading_terms(market: Market, budget: float, source: Any, decimal: str | None) -> TradingTerms:
+    """The terms in the table, if there is one, with defaults that scale with each security's deviation."""
     given, lines = np.full((len(COLUMNS), len(market.names)), np.nan), dict[int, int]()
-    table = None if source is None else Table(source, ("security", *COLUMNS), COLUMNS, decimal)
+    table = None if source is None else UserTable(source, ("security", *COLUMNS), COLUMNS, decimal)
     if table is not None:
         lines = _read(table, market.names, given)
     fee, boundary = 0.01 * market.deviation, budget / (20 * market.deviation)
     slope = np.where(np.isnan(given[2]), 2 * fee / boundary, given[2])
     defaults = np.broadcast_arrays(fee, boundary, slope, -slope / 2, 0.0, 0.0, np.inf)
-    terms = Terms(*np.where(np.isnan(given), defaults, given))
+    terms = TradingTerms(*np.where(np.isnan(given), defaults, given))
     faults = {
         "only max may be infinite": ~np.isfinite(terms[:-1]).all(axis=0),
         "fee, boundary and slope cannot be negative": (np.array(terms[:3]) < 0).any(axis=0),
@@ -48,7 +48,7 @@ def trading_terms(market: Market, budget: float, source: Any, decimal: str | Non
     return terms
 
 
-def _read(table: Table, names: list[str], given: Floats) -> dict[int, int]:
+def _read(table: UserTable, names: list[str], given: Floats) -> dict[int, int]:
     """Fill `given`, and tell the line of each security."""
     key, places = table.require("security"), table.find_optional(COLUMNS)
     positions, lines = {name: position for position, name in enumerate(names)}, dict[int, int]()

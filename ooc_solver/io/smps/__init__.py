@@ -11,7 +11,7 @@ from ooc_solver.io.smps import files
 from ooc_solver.io.smps.core_file import read_core
 from ooc_solver.io.smps.periods import one_period, read_periods
 from ooc_solver.io.smps.problem import assemble
-from ooc_solver.io.smps.records import Reader
+from ooc_solver.io.smps.records import SectionReader
 from ooc_solver.io.smps.sampling import sampled
 from ooc_solver.io.smps.stoch import no_stoch, read_stoch
 from ooc_solver.model.problem import Problem
@@ -50,15 +50,15 @@ def read_smps(
     if others is None and (trio := files.listed(path)):
         path, others = trio[0], trio[1:]
     with ExitStack() as stack:
-        reader = stack.enter_context(closing(Reader(path)))
+        reader = stack.enter_context(closing(SectionReader(path)))
         model = read_core(reader, relax)
         holds_all = others is None and reader.keyword in ("TIME", "PERIODS")
         if others is None and not holds_all:
             others = files.siblings(path)
 
-        def turn_to(other: Path) -> Reader:
+        def turn_to(other: Path) -> SectionReader:
             reader.finish()
-            return stack.enter_context(closing(Reader(other, reader.fixed)))
+            return stack.enter_context(closing(SectionReader(other, reader.fixed)))
 
         if others or holds_all:
             reader = turn_to(others[0]) if others else reader

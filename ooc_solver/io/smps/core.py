@@ -6,14 +6,8 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.smps import entries as en
-from ooc_solver.io.smps.entries import Entries, EntryList, key
-from ooc_solver.io.smps.records import (
-    Index,
-    LineError,
-    Reader,
-    number,
-    quote,
-)
+from ooc_solver.io.smps.entries import EntryList, KeyedEntries, key
+from ooc_solver.io.smps.records import LineError, NameIndex, SectionReader, number, quote
 
 Items = list[tuple[int, float]]
 
@@ -35,11 +29,11 @@ INTEGER_BOUNDS = ("BV", "LI", "UI")
 class Core:
     """The names, and the numbers sorted by key. Free rows keep their place in `rows`, with no numbers."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: SectionReader) -> None:
         self.reader = reader
         self.name = ""
         self.maximize = False
-        self.rows, self.columns = Index("row"), Index("column")
+        self.rows, self.columns = NameIndex("row"), NameIndex("column")
         self.senses = bytearray()  # N, L, G or E for each row
         self.objective = -1
         self.vector_names: dict[str, set[str]] = {"RHS": set(), "RANGES": set(), "BOUNDS": set()}
@@ -102,7 +96,7 @@ class Core:
             return f"the quadratic term of {column} and {quote(self.columns.name(second))}"
         return f"the {('cost', 'lower bound', 'upper bound')[kind]} of {column}"
 
-    def check_finite(self, entries: Entries, reader: Reader) -> None:
+    def check_finite(self, entries: KeyedEntries, reader: SectionReader) -> None:
         wrong = np.isnan(entries.values) | (np.isinf(entries.values) & ~en.is_limit(entries.keys))
         for item, _, line in zip(*entries.take(wrong), strict=True):
             raise reader.error(f"{self.describe(item)} is not finite", line)

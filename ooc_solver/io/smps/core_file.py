@@ -7,23 +7,16 @@ import numpy as np
 
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.core import INTEGER_BOUNDS, Core
-from ooc_solver.io.smps.entries import Entries, EntryList, key
-from ooc_solver.io.smps.records import (
-    QUADRATIC_SECTIONS,
-    Handler,
-    LineError,
-    Reader,
-    number,
-    quote,
-)
+from ooc_solver.io.smps.entries import EntryList, KeyedEntries, key
+from ooc_solver.io.smps.records import QUADRATIC_SECTIONS, Handler, LineError, SectionReader, number, quote
 
 
-def read_core(reader: Reader, relax: bool) -> Core:
-    return _Parser(reader, relax).parse()
+def read_core(reader: SectionReader, relax: bool) -> Core:
+    return _CoreParser(reader, relax).parse()
 
 
-class _Parser:
-    def __init__(self, reader: Reader, relax: bool) -> None:
+class _CoreParser:
+    def __init__(self, reader: SectionReader, relax: bool) -> None:
         self.reader, self.relax = reader, relax
         self.core = Core(reader)
         self.objective_name = ""
@@ -152,11 +145,11 @@ class _Parser:
         bounds = self.vector("BOUNDS").sorted()
         bounds = bounds.take(en.last_of_runs(bounds.keys))  # a later bound overrides an earlier one
         self.check_negative_uppers(bounds)
-        core.entries = self.without_repeats(Entries.join([*parts, bounds]))
-        en.widen(core.entries)
+        core.entries = self.without_repeats(KeyedEntries.join([*parts, bounds]))
+        en.make_infinite(core.entries)
         core.check_finite(core.entries, self.reader)
 
-    def without_repeats(self, entries: Entries) -> Entries:
+    def without_repeats(self, entries: KeyedEntries) -> KeyedEntries:
         keys, values, lines = entries = entries.sorted()
         last = en.last_of_runs(keys)
         for at in np.flatnonzero(~last[:-1] & (values[:-1] != values[1:])):
@@ -167,25 +160,25 @@ class _Parser:
             self.reader.warn(message, lines[at + 1])
         return entries.take(last)
 
-    def vector(self, section: str) -> Entries:
+    def vector(self, section: str) -> KeyedEntries:
         """Vectors that overlap are alternatives, of which the first counts; others are parts of one."""
         self.core.vector_names[section] = set(self.vectors[section]) - {""}
         parts = [part.arrays() for part in self.vectors[section].values() if part]
         if len(parts) < 2:
             return parts[0] if parts else EntryList().arrays()
-        whole = Entries.join(parts)
+        whole = KeyedEntries.join(parts)
         overlap = sum(len(np.unique(part.keys)) for part in parts) > len(np.unique(whole.keys))
         outcome = "only the first is used" if overlap else "they do not overlap, so all are used"
         self.reader.warn(f"{section} holds {len(parts)} vectors; {outcome}", parts[1].lines[0])
         return parts[0] if overlap else whole
 
-    def triangle(self, section: str) -> Entries:
+    def triangle(self, section: str) -> KeyedEntries:
         """The lower triangle. QMATRIX lists both, QUADOBJ one, and QSECTION either."""
         keys, values, lines = self.without_repeats(self.quadratic[section].arrays())
         first, second = en.indices(keys)
         lower = key(en.QUADRATIC, np.maximum(first, second), np.minimum(first, second))
         if section == "QUADOBJ" or not len(keys):
-            return Entries(lower, values, lines)
+            return KeyedEntries(lower, values, lines)
         lower, one, inverse, counts = np.unique(lower, True, True, True)
         shares = counts[inverse] if section == "QSECTION" else np.where(first == second, 1, 2)
         with np.errstate(invalid="ignore"):
@@ -193,9 +186,9 @@ class _Parser:
         for at in np.flatnonzero(~np.isclose(values, means[inverse], atol=0))[:1]:
             what = self.core.describe(keys[at])
             self.reader.warn(f"{section} is not symmetric in {what}; the mean is used", lines[at])
-        return Entries(lower, means, lines[one])
+        return KeyedEntries(lower, means, lines[one])
 
-    def check_negative_uppers(self, bounds: Entries) -> None:
+    def check_negative_uppers(self, bounds: KeyedEntries) -> None:
         kinds, (columns, _) = en.kinds(bounds.keys), en.indices(bounds.keys)
         alone = (kinds == en.UPPER) & (bounds.values < 0) & ~np.isin(columns, columns[kinds == en.LOWER])
         for at in np.flatnonzero(alone)[:1]:

@@ -35,7 +35,7 @@ def is_limit(keys: Ints) -> Bools:
     return (key(LOWER, 0) <= keys) & (keys < key(MATRIX, 0))
 
 
-def widen(entries: "Entries") -> None:
+def make_infinite(entries: "KeyedEntries") -> None:
     """Make huge limits infinite."""
     keys, values, _ = entries
     values[is_limit(keys) & ((values >= INFINITY) | (values <= -INFINITY))] *= np.inf
@@ -50,20 +50,20 @@ def last_of_runs(*columns: Ints) -> Bools:
     return last
 
 
-class Entries(NamedTuple):
+class KeyedEntries(NamedTuple):
     keys: Ints
     values: Floats
     lines: Ints
 
-    def take(self, chosen: Ints | Bools) -> "Entries":
-        return Entries(self.keys[chosen], self.values[chosen], self.lines[chosen])
+    def take(self, chosen: Ints | Bools) -> "KeyedEntries":
+        return KeyedEntries(self.keys[chosen], self.values[chosen], self.lines[chosen])
 
-    def sorted(self) -> "Entries":
+    def sorted(self) -> "KeyedEntries":
         return self.take(np.argsort(self.keys, kind="stable"))
 
     @staticmethod
-    def join(parts: "list[Entries]") -> "Entries":
-        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+    def join(parts: "list[KeyedEntries]") -> "KeyedEntries":
+        return KeyedEntries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class EntryList:
@@ -84,5 +84,5 @@ class EntryList:
         for item, value in items:
             self.append(item, value, line)
 
-    def arrays(self) -> Entries:
-        return Entries(np.asarray(self.keys), np.asarray(self.values), np.asarray(self.lines))
+    def arrays(self) -> KeyedEntries:
+        return KeyedEntries(np.asarray(self.keys), np.asarray(self.values), np.asarray(self.lines))

@@ -1,4 +1,4 @@
-"""A field of a class, with its table computed from the outcomes of the sources that touch it."""
+"""The fields of a class, whose tables are computed from the outcomes of the sources of randomness."""
 
 import math
 from collections.abc import Callable
@@ -8,22 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.io.smps.tables import Table
+from ooc_solver.io.smps.tables import OutcomeTable
 from ooc_solver.model.classes import Field
 
-_SWEEP_CELLS = 2**18
+_BATCH_CELLS = 2**18
 
 
-class Factor(NamedTuple):
+class RandomFactor(NamedTuple):
     """The values that one source gives to some positions, a row for each of its `size` outcomes."""
 
     source: int
     size: int
     positions: Ints
-    table: Table
+    table: OutcomeTable
 
-    def select(self, chosen: Bools) -> "Factor":
-        return Factor(self.source, self.size, self.positions[chosen], self.table.select(chosen))
+    def select(self, chosen: Bools) -> "RandomFactor":
+        return RandomFactor(self.source, self.size, self.positions[chosen], self.table.select(chosen))
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +33,7 @@ class Variation:
     For row limits, `start` holds the right-hand sides and then the ranges, and `senses` is not empty.
     """
 
-    factors: tuple[Factor, ...]
+    factors: tuple[RandomFactor, ...]
     start: Floats
     name: str
     senses: Ints | None = None
@@ -67,14 +67,14 @@ def row_limit(name: str, senses: Ints, limits: Floats) -> Floats:
     return np.where(np.isinf(reach), 0.0, rhs) + sign * reach
 
 
-def settle(values: Floats, factors: list[Factor]) -> list[Factor]:
+def drop_constant(values: Floats, factors: list[RandomFactor]) -> list[RandomFactor]:
     """Write the first outcome into `values`, and keep only what differs in some other outcome."""
     for factor in factors:
         values[factor.positions] = factor.table.take(np.zeros(1, int))[0]
     return _touching([factor.select(factor.table.varying()) for factor in factors])
 
 
-def plain_field(name: str, values: Floats, factors: list[Factor]) -> tuple[Field, Variation | None]:
+def plain_field(name: str, values: Floats, factors: list[RandomFactor]) -> tuple[Field, Variation | None]:
     # MPS puts minus the constant on the right-hand side of the objective.
     base = values if name != "constant" else 0.0 - values if len(values) else np.zeros(1)
     if not factors:
@@ -84,7 +84,7 @@ def plain_field(name: str, values: Floats, factors: list[Factor]) -> tuple[Field
 
 
 def limit_field(
-    name: str, senses: Ints, limits: Floats, factors: list[Factor]
+    name: str, senses: Ints, limits: Floats, factors: list[RandomFactor]
 ) -> tuple[Field, Variation | None]:
     base, count = row_limit(name, senses, limits), len(senses)
     if not factors:
@@ -103,7 +103,7 @@ def limit_field(
     varies = random[:count] & finite
     # A random range may leave one side as it is, or cancel a random right-hand side.
     if (unsure := random[count:] & ranged).any():
-        varies[unsure] = _sweep(variation(unsure))
+        varies[unsure] = _changing_outputs(variation(unsure))
     if not varies.any():
         return Field(base, _NOWHERE), None
     return _field(base, np.flatnonzero(varies), variation(varies))
@@ -112,11 +112,11 @@ def limit_field(
 _NOWHERE = np.zeros(0, np.int32)
 
 
-def _touching(factors: list[Factor]) -> list[Factor]:
+def _touching(factors: list[RandomFactor]) -> list[RandomFactor]:
     return [factor for factor in factors if len(factor.positions)]
 
 
-def _within(factors: list[Factor], positions: Ints) -> tuple[Factor, ...]:
+def _within(factors: list[RandomFactor], positions: Ints) -> tuple[RandomFactor, ...]:
     return tuple(f._replace(positions=np.searchsorted(positions, f.positions)) for f in factors)
 
 
@@ -125,11 +125,11 @@ def _field(base: Floats, varying: Ints, variation: Variation) -> tuple[Field, Va
     return Field(base, varying.astype(np.int32), variants), variation
 
 
-def _sweep(variation: Variation) -> Bools:
+def _changing_outputs(variation: Variation) -> Bools:
     """Which outputs change when any one factor leaves its first outcome."""
     first = variation.table(np.zeros(1, int))
     changed = np.zeros(first.shape[1], bool)
-    step = max(1, _SWEEP_CELLS // len(variation.start))
+    step = max(1, _BATCH_CELLS // len(variation.start))
     for factor in variation.factors:
         alone = Variation((factor,), variation.start, variation.name, variation.senses)
         for start in range(0, factor.size, step):

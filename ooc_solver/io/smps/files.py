@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ooc_solver.errors import InputError
-from ooc_solver.io.smps.records import Reader, quote
+from ooc_solver.io.smps.records import SectionReader, quote
 from ooc_solver.io.text import read_lines
 
 SUFFIXES = {"core": (".cor", ".core", ".mps", ".qps"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch")}
@@ -58,7 +58,7 @@ def listed(path: Path) -> tuple[Path, Path, Path] | None:
             names.append((number, name))
         if len(names) > 3:
             break
-    if not names or Reader.is_keyword(names[0][1].split()[0]):
+    if not names or SectionReader.is_keyword(names[0][1].split()[0]):
         return None
     if len(names) == 1 and len(names[0][1].split()) == 3:
         names = [(names[0][0], name) for name in names[0][1].split()]

@@ -13,7 +13,7 @@ from ooc_solver.io.smps.entries import last_of_runs
 from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.probabilities import check_sum
 from ooc_solver.io.smps.stoch import SAMPLE, Stoch
-from ooc_solver.io.smps.trees import Outcomes
+from ooc_solver.io.smps.trees import OutcomesOfSource
 from ooc_solver.model.problem import Segment
 
 MAX_DIGITS = 250  # of the number of nodes, so that sizes derived from it still fit a float
@@ -76,7 +76,9 @@ def arrange(core: Core, periods: Periods, stoch: Stoch) -> tuple[list[Ints], Int
     return list(np.split(order, np.cumsum(sizes))[:-1]), owners, revealed
 
 
-def law_tree(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> tuple[LawTree, Ints, Outcomes]:
+def law_tree(
+    core: Core, periods: Periods, stoch: Stoch, normalize: bool
+) -> tuple[LawTree, Ints, OutcomesOfSource]:
     """The tree, the source of each distinct key, and each source's outcomes."""
     outcomes, owners, revealed = arrange(core, periods, stoch)
     sizes = np.array([len(own) for own in outcomes], int)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.errors import InputError
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.core import Core
 from ooc_solver.io.smps.periods import Periods
@@ -20,7 +19,7 @@ PARTS = ("cost", "lower", "upper", "limits", "W", "T", "Q", "constant")
 _PART_OF_KIND = np.array([0, 1, 2, 3, 3, 4, 6, 7])
 
 
-class Block(NamedTuple):
+class PeriodBlock(NamedTuple):
     """One period of the core, with its columns and rows as the core numbers them."""
 
     columns: Ints
@@ -29,7 +28,7 @@ class Block(NamedTuple):
     values: dict[str, Floats]
 
 
-class Layout:
+class PeriodLayout:
     """Random key i is at `positions[i]` in the part `parts[i]` of the period `periods[i]`."""
 
     def __init__(self, core: Core, time: Periods, random: Ints) -> None:
@@ -74,11 +73,11 @@ class Layout:
         minor[matrix] = row_rank[minor[matrix]] - self._row_edges[periods[matrix]]
         return parts, major, minor
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[PeriodBlock]:
         for period in range(self._count):
             edges = self._edges[period * len(PARTS) : (period + 1) * len(PARTS) + 1].tolist()
             spans = {part: slice(*span) for part, span in zip(PARTS, pairwise(edges), strict=True)}
-            yield Block(
+            yield PeriodBlock(
                 self._columns[self._column_edges[period] : self._column_edges[period + 1]],
                 self._rows[self._row_edges[period] : self._row_edges[period + 1]],
                 {part: self._pattern(spans[part]) for part in ("W", "T", "Q")},
@@ -87,13 +86,6 @@ class Layout:
 
     def _pattern(self, span: slice) -> Pattern:
         return Pattern(self._minor[span].astype(np.int32), self._major[span].astype(np.int32))
-
-
-def lay_out(core: Core, time: Periods, random: Ints) -> Layout:
-    try:
-        return Layout(core, time, random)
-    except InputError as error:
-        raise InputError(f"{core.reader.path}: {error}") from None
 
 
 def _by_period(items: Ints, periods: Ints, time: Periods) -> tuple[Ints, Ints]:

@@ -8,15 +8,15 @@ import numpy as np
 from ooc_solver.arrays import Ints
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.core import Core
-from ooc_solver.io.smps.entries import Entries
-from ooc_solver.io.smps.records import Index, LineError, Reader, quote
+from ooc_solver.io.smps.entries import KeyedEntries
+from ooc_solver.io.smps.records import LineError, NameIndex, SectionReader, quote
 
 MAX_PERIODS = 100_000
 
 
 @dataclass(frozen=True)
 class Periods:
-    names: Index
+    names: NameIndex
     of_columns: Ints
     of_rows: Ints
 
@@ -40,7 +40,7 @@ class Periods:
         periods[chosen] = np.maximum(self.of_columns[first[chosen]], self.of_columns[second[chosen]])
         return periods
 
-    def check_order(self, core: Core, entries: Entries, reader: Reader) -> None:
+    def check_order(self, core: Core, entries: KeyedEntries, reader: SectionReader) -> None:
         """No row may use a decision that has not been taken yet."""
         used = np.flatnonzero((en.kinds(entries.keys) == en.MATRIX) & (entries.values != 0))
         columns, rows = en.indices(entries.keys[used])
@@ -55,13 +55,13 @@ class Periods:
 
 
 def one_period(core: Core) -> Periods:
-    names = Index("period")
+    names = NameIndex("period")
     names.add("root")
     return Periods(names, np.zeros(len(core.columns), int), np.zeros(len(core.rows), int))
 
 
-def read_periods(reader: Reader, core: Core) -> Periods:
-    parser = _Parser(reader, core)
+def read_periods(reader: SectionReader, core: Core) -> Periods:
+    parser = _TimeParser(reader, core)
     for section, _ in reader.sections("time", following="STOCH"):
         if section in ("ROWS", "COLUMNS"):
             reader.read(partial(parser.assign, core.rows if section == "ROWS" else core.columns))
@@ -72,10 +72,10 @@ def read_periods(reader: Reader, core: Core) -> Periods:
     return periods
 
 
-class _Parser:
-    def __init__(self, reader: Reader, core: Core) -> None:
+class _TimeParser:
+    def __init__(self, reader: SectionReader, core: Core) -> None:
         self.reader, self.core = reader, core
-        self.names = Index("period")
+        self.names = NameIndex("period")
         self.starts: list[tuple[int, int]] = []  # the first column and row of each period, if implicit
         self.assigned = {index.noun: np.full(len(index), -1) for index in (core.columns, core.rows)}
 
@@ -99,7 +99,7 @@ class _Parser:
         self.names.add(fields[2])
         self.starts.append((column, row))
 
-    def assign(self, index: Index, fields: list[str]) -> None:
+    def assign(self, index: NameIndex, fields: list[str]) -> None:
         if len(fields) != 2:
             raise LineError(f"expected a {index.noun} and its period")
         at, period = index[fields[0]], self.names[fields[1]]

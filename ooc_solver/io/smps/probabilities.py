@@ -1,4 +1,4 @@
-"""What is asked of the probabilities in a stoch file."""
+"""Checks of the probabilities in a stoch file."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Put the three parts together as a tree that is computed on request."""
+"""Combine the core, time and stoch files into a problem whose nodes are computed on request."""
 
 from collections import defaultdict
 from functools import partial
@@ -6,17 +6,18 @@ from functools import partial
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
+from ooc_solver.errors import context
 from ooc_solver.io.smps.core import Core
 from ooc_solver.io.smps.entries import last_of_runs
-from ooc_solver.io.smps.fields import Factor, Variation, limit_field, plain_field, settle
+from ooc_solver.io.smps.fields import RandomFactor, Variation, drop_constant, limit_field, plain_field
 from ooc_solver.io.smps.laws import law_tree
-from ooc_solver.io.smps.layout import PARTS, Block, Layout, lay_out
+from ooc_solver.io.smps.layout import PARTS, PeriodBlock, PeriodLayout
 from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.probabilities import check_signs
 from ooc_solver.io.smps.scenarios import scenario_tree
 from ooc_solver.io.smps.stoch import Stoch
-from ooc_solver.io.smps.tables import Lineage, tabulate
-from ooc_solver.io.smps.trees import Outcomes, Tree
+from ooc_solver.io.smps.tables import Inheritance, tabulate
+from ooc_solver.io.smps.trees import OutcomesOfSource, SmpsTree
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.transforms.carry import add_copies
@@ -30,7 +31,11 @@ class SmpsProblem(Problem):
     probabilities_checked = True  # by the reader, which can name the line
 
     def __init__(
-        self, core: Core, classes: list[NodeClass], tree: Tree, variations: dict[tuple[int, str], Variation]
+        self,
+        core: Core,
+        classes: list[NodeClass],
+        tree: SmpsTree,
+        variations: dict[tuple[int, str], Variation],
     ) -> None:
         super().__init__(core.name or core.reader.path.name.split(".")[0], classes, core.maximize)
         self._tree, self._variations = tree, variations
@@ -60,14 +65,15 @@ class SmpsProblem(Problem):
 
 def assemble(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> Problem:
     check_signs(stoch)
-    lineage = Lineage(stoch.parents)
-    tree: Tree
+    inheritance = Inheritance(stoch.parents)
+    tree: SmpsTree
     if stoch.is_scenarios:
-        tree, sources, outcomes = scenario_tree(core, periods, stoch, lineage, normalize)
+        tree, sources, outcomes = scenario_tree(core, periods, stoch, inheritance, normalize)
     else:
         tree, sources, outcomes = law_tree(core, periods, stoch, normalize)
-    layout = lay_out(core, periods, stoch.entries.keys[last_of_runs(stoch.entries.keys)])
-    factors = _factors(core, stoch, lineage, layout, sources, outcomes)
+    with context(str(core.reader.path)):
+        layout = PeriodLayout(core, periods, stoch.entries.keys[last_of_runs(stoch.entries.keys)])
+    factors = _factors(core, stoch, inheritance, layout, sources, outcomes)
     senses = np.asarray(core.senses)
     classes: list[NodeClass] = []
     variations: dict[tuple[int, str], Variation] = {}
@@ -93,22 +99,27 @@ def assemble(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> Pro
 
 
 def _factors(
-    core: Core, stoch: Stoch, lineage: Lineage, layout: Layout, sources: Ints, outcomes: Outcomes
-) -> dict[int, dict[str, list[Factor]]]:
+    core: Core,
+    stoch: Stoch,
+    inheritance: Inheritance,
+    layout: PeriodLayout,
+    sources: Ints,
+    outcomes: OutcomesOfSource,
+) -> dict[int, dict[str, list[RandomFactor]]]:
     """For each period and part, a table from each source that touches it."""
     keys, values, _ = stoch.entries
     ends = np.flatnonzero(last_of_runs(keys)) + 1
     sizes, defaults = np.diff(ends, prepend=0), core.values(keys[ends - 1])
     order = np.lexsort((sources, layout.parts, layout.periods))
     edges = np.flatnonzero(last_of_runs(sources[order], layout.parts[order], layout.periods[order])) + 1
-    factors: dict[int, dict[str, list[Factor]]] = defaultdict(lambda: defaultdict(list))
+    factors: dict[int, dict[str, list[RandomFactor]]] = defaultdict(lambda: defaultdict(list))
     for group in np.split(order, edges)[:-1]:
         source, period, part = (int(column[group[0]]) for column in (sources, layout.periods, layout.parts))
         columns = np.repeat(np.arange(len(group), dtype=np.int32), sizes[group])
         chosen = _runs(ends[group], sizes[group])
         rows = outcomes(source, period)
-        table = tabulate(lineage, rows, defaults[group], stoch.outcomes[chosen], columns, values[chosen])
-        factors[period][PARTS[part]].append(Factor(source, len(rows), layout.positions[group], table))
+        table = tabulate(inheritance, rows, defaults[group], stoch.outcomes[chosen], columns, values[chosen])
+        factors[period][PARTS[part]].append(RandomFactor(source, len(rows), layout.positions[group], table))
     return factors
 
 
@@ -121,15 +132,14 @@ def _runs(ends: Ints, sizes: Ints) -> Ints | slice:
 
 
 def _fields(
-    block: Block, senses: Ints, factors: dict[str, list[Factor]]
+    block: PeriodBlock, senses: Ints, factors: dict[str, list[RandomFactor]]
 ) -> dict[str, tuple[Field, Variation | None]]:
     fields: dict[str, tuple[Field, Variation | None]] = {}
     for part, values in block.values.items():
-        varying = settle(values, factors.pop(part, []))
+        varying = drop_constant(values, factors.pop(part, []))
         if part == "limits":
-            fields |= {
-                name: limit_field(name, senses, values, varying) for name in ("row_lower", "row_upper")
-            }
+            for name in ("row_lower", "row_upper"):
+                fields[name] = limit_field(name, senses, values, varying)
         else:
             fields[part] = plain_field(part, values, varying)
     return fields

@@ -72,7 +72,7 @@ def is_number(text: str) -> bool:
     return False
 
 
-class Index(dict[str, int]):
+class NameIndex(dict[str, int]):
     """Numbers by name. A name that is missing may match just one other in letter case."""
 
     def __init__(self, noun: str) -> None:
@@ -110,7 +110,7 @@ class Index(dict[str, int]):
         raise LineError(f"unknown {self.noun} {quote(name)}{hint}")
 
 
-class Reader:
+class SectionReader:
     """A file, section by section. `header` holds the fields of the next section's first line."""
 
     def __init__(self, path: Path, fixed: bool = False) -> None:
@@ -167,7 +167,7 @@ class Reader:
             self.read(lambda fields: None)
 
     def finish(self) -> None:
-        """Say so if the file may hold more or less than was read."""
+        """Warn of a missing ENDATA, and refuse a section after the end of the data."""
         if not self.complete:
             self.warn("the file ends with no ENDATA; check that it is not cut short")
         while self.keyword == "ENDATA":

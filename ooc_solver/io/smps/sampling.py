@@ -10,12 +10,12 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.core import Core
-from ooc_solver.io.smps.entries import Entries, last_of_runs
+from ooc_solver.io.smps.entries import KeyedEntries, last_of_runs
 from ooc_solver.io.smps.laws import arrange
 from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.probabilities import check_signs, check_sum
 from ooc_solver.io.smps.stoch import Continuous, Stoch
-from ooc_solver.io.smps.tables import Lineage, tabulate
+from ooc_solver.io.smps.tables import Inheritance, tabulate
 
 MOST_VALUES = 50_000_000
 
@@ -36,13 +36,17 @@ def sampled(
         raise InputError(f"the sample would hold {total:,} values, beyond the limit of {MOST_VALUES:,}")
     sizes = sizes * (np.bincount(revealed, minlength=len(periods)) > 0)
     firsts, used = 1 + np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
-    source, parts, numbers = _Source(core, stoch, normalize), [stoch.entries.take(owners[:0])], [owners[:0]]
+    source, parts, numbers = (
+        _LawSampler(core, stoch, normalize),
+        [stoch.entries.take(owners[:0])],
+        [owners[:0]],
+    )
     for law, rows in enumerate(outcomes):
         size = int(sizes[revealed[law]])
         parts.append(source.draw(law, rows, size, np.random.default_rng([seed, law])))
         numbers.append(firsts[revealed[law]] + np.arange(len(parts[-1].keys)) % size)
-    entries, of_entries = Entries.join(parts), np.concatenate(numbers).astype(np.int32)
-    en.widen(entries)
+    entries, of_entries = KeyedEntries.join(parts), np.concatenate(numbers).astype(np.int32)
+    en.make_infinite(entries)
     core.check_finite(entries, stoch.reader)
     order, of_outcomes = np.argsort(entries.keys, kind="stable"), np.repeat(used, sizes[used])
     is_first = firsts[of_outcomes] == 1 + np.arange(len(of_outcomes))
@@ -71,14 +75,14 @@ def _sizes(sample: int | Sequence[int], periods: int) -> Ints:
     return np.append(1, np.broadcast_to(np.array(given), periods - 1))
 
 
-class _Source:
+class _LawSampler:
     def __init__(self, core: Core, stoch: Stoch, normalize: bool) -> None:
         self._core, self._stoch, self._normalize = core, stoch, normalize
-        self._lineage, laws = Lineage(stoch.parents), stoch.subjects[stoch.outcomes]
+        self._inheritance, laws = Inheritance(stoch.parents), stoch.subjects[stoch.outcomes]
         ends = np.cumsum(np.bincount(laws, minlength=len(stoch.names)))
         self._entries = np.split(np.argsort(laws, kind="stable"), ends[:-1])
 
-    def draw(self, law: int, rows: Ints, size: int, random: np.random.Generator) -> Entries:
+    def draw(self, law: int, rows: Ints, size: int, random: np.random.Generator) -> KeyedEntries:
         """`size` values of each of a law's keys, key after key."""
         stoch, own = self._stoch, self._stoch.entries.take(self._entries[law])
         keys, _, lines = own.take(last_of_runs(own.keys))
@@ -86,17 +90,16 @@ class _Source:
             start = self._core.values(keys, absent_range=0)
             values = _continuous(stoch.continuous[law], size, random, start)
         else:
-            chances = stoch.probabilities[rows]
-            if note := check_sum(
-                stoch, stoch.names[law], chances.sum(), stoch.lines[rows[0]], self._normalize
-            ):
-                stoch.reader.warn(note.partition(";")[0] + "; sampling rescales them", stoch.lines[rows[0]])
+            weights = stoch.probabilities[rows]
+            line = stoch.lines[rows[0]]
+            if note := check_sum(stoch, stoch.names[law], weights.sum(), line, self._normalize):
+                stoch.reader.warn(note.partition(";")[0] + "; sampling rescales them", line)
             if not len(keys):
                 return own
             places = stoch.outcomes[self._entries[law]], keys.searchsorted(own.keys)
-            table = tabulate(self._lineage, rows, self._core.values(keys), *places, own.values)
-            values = table.take(random.choice(len(rows), size, p=chances / chances.sum()))
-        return Entries(np.repeat(keys, size), values.T.flatten(), np.repeat(lines, size))
+            table = tabulate(self._inheritance, rows, self._core.values(keys), *places, own.values)
+            values = table.take(random.choice(len(rows), size, p=weights / weights.sum()))
+        return KeyedEntries(np.repeat(keys, size), values.T.flatten(), np.repeat(lines, size))
 
 
 def _continuous(law: Continuous, size: int, random: np.random.Generator, start: Floats) -> Floats:

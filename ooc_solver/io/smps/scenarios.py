@@ -8,8 +8,8 @@ from ooc_solver.io.smps.entries import last_of_runs
 from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.probabilities import check_sum
 from ooc_solver.io.smps.stoch import Stoch
-from ooc_solver.io.smps.tables import Lineage, tabulate
-from ooc_solver.io.smps.trees import Outcomes
+from ooc_solver.io.smps.tables import Inheritance, tabulate
+from ooc_solver.io.smps.trees import OutcomesOfSource
 from ooc_solver.model.problem import Segment
 
 MAX_NODES = 50_000_000
@@ -40,8 +40,8 @@ class ScenarioTree:
 
 
 def scenario_tree(
-    core: Core, periods: Periods, stoch: Stoch, lineage: Lineage, normalize: bool
-) -> tuple[ScenarioTree, Ints, Outcomes]:
+    core: Core, periods: Periods, stoch: Stoch, inheritance: Inheritance, normalize: bool
+) -> tuple[ScenarioTree, Ints, OutcomesOfSource]:
     """The tree, the source of each distinct key, and the scenario whose values each node has."""
     with np.errstate(over="ignore"):
         total = float(stoch.probabilities.sum())
@@ -51,36 +51,36 @@ def scenario_tree(
     branches[0] = 0
     if (nodes := int((len(periods) - branches[1:]).sum())) > MAX_NODES:
         raise stoch.reader.error(f"the scenarios have {nodes:,} nodes, beyond the limit of {MAX_NODES:,}")
-    stems = _stems(stoch.parents, branches, branches)
-    owners, parents = _levels(stems, branches, len(periods))
+    ancestors = _ancestors(stoch.parents, branches, branches)
+    owners, parents = _levels(ancestors, branches, len(periods))
     probabilities = _conditional(parents, stoch.probabilities[owners[-1]], total if normalize else 1.0)
     owners[0] = np.append(np.flatnonzero(stoch.periods == 0), 0)[1:2]
-    _check_shared(core, periods, stoch, lineage, branches, int(owners[0][0]))
+    _check_shared(core, periods, stoch, inheritance, branches, int(owners[0][0]))
     sources = np.zeros(np.count_nonzero(last_of_runs(stoch.entries.keys)), int)
     return ScenarioTree(parents, probabilities), sources, lambda source, period: owners[period]
 
 
-def _stems(parents: Ints, branches: Ints, before: Ints) -> Ints:
+def _ancestors(parents: Ints, branches: Ints, before: Ints) -> Ints:
     """For each scenario, the nearest ancestor that branched before the given period (pointer jumping)."""
-    stems = parents.copy()
-    pending = np.arange(1, len(stems))
-    while len(pending := pending[branches[stems[pending]] >= before[pending]]):
-        stems[pending] = stems[stems[pending]]
-    return stems
+    ancestors = parents.copy()
+    pending = np.arange(1, len(ancestors))
+    while len(pending := pending[branches[ancestors[pending]] >= before[pending]]):
+        ancestors[pending] = ancestors[ancestors[pending]]
+    return ancestors
 
 
-def _levels(stems: Ints, branches: Ints, periods: int) -> tuple[list[Ints], list[Ints]]:
+def _levels(ancestors: Ints, branches: Ints, periods: int) -> tuple[list[Ints], list[Ints]]:
     """For each period, the scenario that each node starts and its parent, sorted by parent."""
     order = np.argsort(branches, kind="stable").astype(np.int32)
     edges = np.searchsorted(branches[order], np.arange(periods + 1))
-    core_ends = branches[stems == 0].max()  # the core's own path lasts until its last branch
+    core_ends = branches[ancestors == 0].max()  # the core's own path lasts until its last branch
     owners: list[Ints] = [np.zeros(1, np.int32)]
     parents: list[Ints] = [np.zeros(1, np.int32)]
-    nodes = np.zeros(len(stems), np.int32)
+    nodes = np.zeros(len(ancestors), np.int32)
     for period in range(1, periods):
         old = owners[-1][owners[-1] != 0] if period == core_ends else owners[-1]
         new = order[edges[period] : edges[period + 1]]
-        above = np.concatenate([nodes[old], nodes[stems[new]]])
+        above = np.concatenate([nodes[old], nodes[ancestors[new]]])
         by_parent = np.argsort(above, kind="stable")
         parents.append(above[by_parent])
         owners.append(np.concatenate([old, new])[by_parent])
@@ -88,20 +88,20 @@ def _levels(stems: Ints, branches: Ints, periods: int) -> tuple[list[Ints], list
     return owners, parents
 
 
-def _conditional(parents: list[Ints], masses: Floats, root_mass: float) -> list[Floats]:
-    """Conditional probabilities from those of the leaves. A node of no mass weighs its children equally."""
+def _conditional(parents: list[Ints], path_probabilities: Floats, total: float) -> list[Floats]:
+    """Conditional probabilities from those of the leaves. Under a node of probability zero they are equal."""
     levels = []
     for period in range(len(parents) - 1, 0, -1):
         parent = parents[period]
-        above = np.bincount(parent, masses).astype(float) if period > 1 else np.array([root_mass])
+        above = np.bincount(parent, path_probabilities).astype(float) if period > 1 else np.array([total])
         equal = 1 / np.bincount(parent)[parent]
-        levels.append(np.divide(masses, above[parent], out=equal, where=above[parent] > 0))
-        masses = above
+        levels.append(np.divide(path_probabilities, above[parent], out=equal, where=above[parent] > 0))
+        path_probabilities = above
     return [np.ones(1), *reversed(levels)]
 
 
 def _check_shared(
-    core: Core, periods: Periods, stoch: Stoch, lineage: Lineage, branches: Ints, root: int
+    core: Core, periods: Periods, stoch: Stoch, inheritance: Inheritance, branches: Ints, root: int
 ) -> None:
     """A scenario may repeat the values of the nodes that it shares, but not change them."""
     keys, values, lines = stoch.entries
@@ -115,10 +115,10 @@ def _check_shared(
         claims, period = run[early[run]], needed[at]
         owners = stoch.outcomes[claims] if period else np.full(len(claims), root)
         if period:
-            owners = _stems(stoch.parents, branches, np.full(len(branches), period + 1))[owners]
+            owners = _ancestors(stoch.parents, branches, np.full(len(branches), period + 1))[owners]
         rows, index = np.unique(owners, return_inverse=True)
         default = core.values(keys[run[:1]])
-        table = tabulate(lineage, rows, default, stoch.outcomes[run], np.zeros_like(run), values[run])
+        table = tabulate(inheritance, rows, default, stoch.outcomes[run], np.zeros_like(run), values[run])
         for wrong in claims[table.take(index)[:, 0] != values[claims]]:
             raise stoch.reader.error(
                 f"{stoch.names[stoch.subjects[stoch.outcomes[wrong]]]} changes {core.describe(keys[wrong])} "

@@ -3,16 +3,16 @@
 from array import array
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.core import BOUNDS, INTEGER_BOUNDS, Core, Items
-from ooc_solver.io.smps.entries import Entries, EntryList, key
+from ooc_solver.io.smps.entries import EntryList, KeyedEntries, key
 from ooc_solver.io.smps.periods import Periods
-from ooc_solver.io.smps.records import Index, LineError, Reader, is_number, number, quote
+from ooc_solver.io.smps.records import LineError, NameIndex, SectionReader, is_number, number, quote
 
 SAMPLE = "draw a tree from it with `import --sample N`"
 CONTINUOUS = ("UNIFORM", "NORMAL", "LOGNORM", "GAMMA", "BETA")
@@ -31,27 +31,27 @@ class Continuous(NamedTuple):
 class Stoch:
     """Outcome 0 is the core itself. The others are scenarios, or realisations of independent laws."""
 
-    reader: Reader
+    reader: SectionReader
     names: list[str]  # of the laws or the scenarios, for messages
     is_scenarios: bool
+    # For each entry, sorted by key and then outcome, with ADD and MULTIPLY applied:
+    entries: KeyedEntries
+    outcomes: Ints
+    continuous: dict[int, Continuous]  # by law; each has one outcome, which only names its entries
     # For each outcome:
     subjects: Ints  # its place in `names`
     parents: Ints  # the earlier outcome whose values it inherits
     periods: Ints  # when it is revealed, or -1 if the file does not say
     probabilities: Floats
     lines: Ints
-    # For each entry, sorted by key and then outcome, with ADD and MULTIPLY applied:
-    entries: Entries
-    outcomes: Ints
-    continuous: dict[int, Continuous]  # by law; each has one outcome, which only names its entries
 
 
-def no_stoch(reader: Reader, core: Core, periods: Periods) -> Stoch:
-    return _Parser(reader, core, periods).finish()
+def no_stoch(reader: SectionReader, core: Core, periods: Periods) -> Stoch:
+    return _StochParser(reader, core, periods).finish()
 
 
-def read_stoch(reader: Reader, core: Core, periods: Periods, is_sampled: bool = False) -> Stoch:
-    parser = _Parser(reader, core, periods)
+def read_stoch(reader: SectionReader, core: Core, periods: Periods, is_sampled: bool = False) -> Stoch:
+    parser = _StochParser(reader, core, periods)
     handlers = {"INDEP": parser.independent, "BLOCKS": parser.block, "SCENARIOS": parser.scenario}
     for section, words in reader.sections("stoch"):
         if section in handlers:
@@ -62,8 +62,8 @@ def read_stoch(reader: Reader, core: Core, periods: Periods, is_sampled: bool = 
     return parser.finish()
 
 
-class _Parser:
-    def __init__(self, reader: Reader, core: Core, periods: Periods) -> None:
+class _StochParser:
+    def __init__(self, reader: SectionReader, core: Core, periods: Periods) -> None:
         self.reader, self.core, self.time = reader, core, periods
         self.sections: set[str] = set()
         self.mode, self.distribution = 0, ""
@@ -71,7 +71,7 @@ class _Parser:
         self.is_open = False  # whether a BL or SC line has come in this section
         self.names: list[str] = []
         self.laws: dict[tuple[object, int], int] = {}  # the first outcome, by identity and period
-        self.scenarios = Index("scenario")
+        self.scenarios = NameIndex("scenario")
         self.vector_kinds: dict[str, int] = {}
         self.known: dict[tuple[str, str], int] = {}  # keys by their two names, which most lines repeat
         self.subjects, self.parents, self.periods = array("i", [-1]), array("i", [0]), array("i", [0])
@@ -249,30 +249,19 @@ class _Parser:
             self.report_repeats(entries, np.flatnonzero(~last))
             entries, outcomes = entries.take(last), outcomes[last]
         columns = (self.subjects, self.parents, self.periods, self.probabilities, self.lines)
-        subjects, parents, periods, probabilities, lines = map(np.asarray, columns)
-        return Stoch(
-            self.reader,
-            self.names,
-            bool(self.scenarios),
-            subjects,
-            parents,
-            periods,
-            probabilities,
-            lines,
-            entries,
-            outcomes,
-            self.continuous,
-        )
+        by_outcome: Any = map(np.asarray, columns)
+        is_scenarios = bool(self.scenarios)
+        return Stoch(self.reader, self.names, is_scenarios, entries, outcomes, self.continuous, *by_outcome)
 
-    def apply_modes(self, entries: Entries, modes: Ints) -> None:
+    def apply_modes(self, entries: KeyedEntries, modes: Ints) -> None:
         keys, values, _ = entries
         for mode, operation in ((1, np.add), (2, np.multiply)):
             chosen = modes == mode
             with np.errstate(all="ignore"):
                 values[chosen] = operation(self.core.values(keys[chosen], absent_range=0), values[chosen])
-        en.widen(entries)
+        en.make_infinite(entries)
 
-    def report_repeats(self, entries: Entries, repeats: Ints) -> None:
+    def report_repeats(self, entries: KeyedEntries, repeats: Ints) -> None:
         keys, values, lines = entries
         for at in repeats[values[repeats] != values[repeats + 1]][:1]:
             what = self.core.describe(keys[at])

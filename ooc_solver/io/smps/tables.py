@@ -7,10 +7,10 @@ import numpy as np
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.io.smps.entries import last_of_runs
 
-_SLAB = 2**16  # entries placed at a time, to keep temporaries small
+_BATCH_ENTRIES = 2**16  # entries placed at a time, to keep temporaries small
 
 
-class Lineage:
+class Inheritance:
     """Outcomes in depth-first order: those that inherit from i, itself included, are `first[i]:last[i]`."""
 
     def __init__(self, parents: Ints) -> None:
@@ -26,7 +26,7 @@ class Lineage:
         self.last = self.first + np.array(sizes, np.int32)
 
 
-class Dense(NamedTuple):
+class DenseTable(NamedTuple):
     values: Floats
 
     def take(self, rows: Ints) -> Floats:
@@ -35,11 +35,11 @@ class Dense(NamedTuple):
     def varying(self) -> Bools:
         return np.asarray((self.values != self.values[0]).any(axis=0))
 
-    def select(self, columns: Bools) -> "Dense":
-        return self if columns.all() else Dense(np.ascontiguousarray(self.values[:, columns]))
+    def select(self, columns: Bools) -> "DenseTable":
+        return self if columns.all() else DenseTable(np.ascontiguousarray(self.values[:, columns]))
 
 
-class Steps(NamedTuple):
+class StepTable(NamedTuple):
     """Each column as a step function of the rows' ranks, so that memory follows the file's size."""
 
     ranks: Ints
@@ -55,34 +55,34 @@ class Steps(NamedTuple):
         ends = np.searchsorted(self.starts, self.offsets + len(self.ranks))
         return np.asarray(ends - np.searchsorted(self.starts, self.offsets) > 1)
 
-    def select(self, columns: Bools) -> "Steps":
+    def select(self, columns: Bools) -> "StepTable":
         return self._replace(offsets=self.offsets[columns])
 
 
-Table = Dense | Steps
+OutcomeTable = DenseTable | StepTable
 
 
 def tabulate(
-    lineage: Lineage, rows: Ints, defaults: Floats, outcomes: Ints, columns: Ints, values: Floats
-) -> Table:
+    inheritance: Inheritance, rows: Ints, defaults: Floats, outcomes: Ints, columns: Ints, values: Floats
+) -> OutcomeTable:
     """A row for each outcome in `rows`, given that `outcomes[i]` sets `columns[i]` to `values[i]`."""
     height, width = len(rows), len(defaults)
-    order = np.argsort(lineage.first[rows])
-    places = lineage.first[rows[order]]
+    order = np.argsort(inheritance.first[rows])
+    places = inheritance.first[rows[order]]
     if len(values) >= height * width:  # perhaps every row lists all its values
         cells = np.full((height, width), np.nan)
-        for start in range(0, len(values), _SLAB):
-            slab = slice(start, start + _SLAB)
-            first = lineage.first[outcomes[slab]]
+        for start in range(0, len(values), _BATCH_ENTRIES):
+            batch = slice(start, start + _BATCH_ENTRIES)
+            first = inheritance.first[outcomes[batch]]
             low = np.searchsorted(places, first).clip(max=height - 1)
             own = places[low] == first
-            cells[order[low[own]], columns[slab][own]] = values[slab][own]
+            cells[order[low[own]], columns[batch][own]] = values[batch][own]
         if not np.isnan(cells).any():
-            return Dense(cells)
+            return DenseTable(cells)
 
-    first = lineage.first[outcomes]
+    first = inheritance.first[outcomes]
     low = np.searchsorted(places, first)
-    high = np.searchsorted(places, lineage.last[outcomes])
+    high = np.searchsorted(places, inheritance.last[outcomes])
     used = np.flatnonzero(low < high)
     used = used[np.argsort(first[used], kind="stable")]
     offsets = np.arange(width) * height
@@ -92,9 +92,9 @@ def tabulate(
         np.concatenate([defaults, values[used]]),
     )
     changes = (starts % height == 0) | (steps != np.roll(steps, 1))
-    table = Steps(np.argsort(order), offsets, starts[changes], steps[changes])
+    table = StepTable(np.argsort(order), offsets, starts[changes], steps[changes])
     if height * width <= height + 4 * len(table.starts):
-        return Dense(np.ascontiguousarray(table.take(np.arange(height))))
+        return DenseTable(np.ascontiguousarray(table.take(np.arange(height))))
     return table
 
 

@@ -1,4 +1,4 @@
-"""What the two kinds of SMPS tree have in common."""
+"""The protocol of the two kinds of SMPS tree: independent laws, and scenarios."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -7,10 +7,10 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.problem import Segment
 
 # The outcomes, one for each row of its tables, that a source of randomness has in a period.
-Outcomes = Callable[[int, int], Ints]
+OutcomesOfSource = Callable[[int, int], Ints]
 
 
-class Tree(Protocol):
+class SmpsTree(Protocol):
     """A class for each period. Numbers vary with a *source*: a law, or the choice of scenario."""
 
     counts: list[int]

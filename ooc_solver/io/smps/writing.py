@@ -8,9 +8,9 @@ import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.errors import InputError
-from ooc_solver.io.names import safe_name
+from ooc_solver.io.mps.names import safe_name
 from ooc_solver.io.output import new_file
-from ooc_solver.io.smps.sheet import Namer, Sheet, line
+from ooc_solver.io.smps.written_period import UniqueNamer, WrittenPeriod, line
 from ooc_solver.model.classes import FIELDS
 from ooc_solver.model.info import childless
 from ooc_solver.model.problem import Problem
@@ -35,15 +35,17 @@ def write_smps(problem: Problem, path: str | os.PathLike[str], *, overwrite: boo
     with ExitStack() as stack:
         ends = ("smps", "cor", "tim", "sto")  # the list appears last
         files = [stack.enter_context(new_file(f"{stem}.{end}", overwrite)) for end in ends]
-        found, namer, sheets = survey(problem), Namer(), list[Sheet]()
+        found, namer, periods = survey(problem), UniqueNamer(), list[WrittenPeriod]()
         if found.crossed and found.crossed.line == "row":
             node = problem.describe_node(*found.crossed[:2])
             raise InputError(f"{node}: a row's lower limit is above its upper one, which SMPS cannot express")
         for class_index, own in enumerate(found.classes):
-            sheets.append(Sheet(problem, class_index, own, namer, sheets[-1].columns if sheets else []))
+            periods.append(
+                WrittenPeriod(problem, class_index, own, namer, periods[-1].columns if periods else [])
+            )
         name = safe_name(problem.name)
         listing = (f"./{os.path.basename(stem)}.{end}\n" for end in ends[1:])
-        texts = listing, _core(problem, name, sheets), _time(name, sheets), _stoch(problem, name, sheets)
+        texts = listing, _core(problem, name, periods), _time(name, periods), _stoch(problem, name, periods)
         for file, text in zip(files, texts, strict=True):
             with file.open("w", encoding="utf-8", newline="\n") as stream:
                 stream.writelines(text)
@@ -65,91 +67,90 @@ def _check_shape(problem: Problem) -> None:
         raise InputError(f"SMPS cannot express {fault}; export to MPS instead")
 
 
-def _core(problem: Problem, name: str, sheets: list[Sheet]) -> Iterator[str]:
+def _core(problem: Problem, name: str, periods: list[WrittenPeriod]) -> Iterator[str]:
     yield f"NAME {name}\n" + "OBJSENSE\n    MAX\n" * problem.maximize + "ROWS\n N OBJ\n"
-    for sheet in sheets:
-        yield from (
-            f" {class_index} {row}\n" for class_index, row in zip(sheet.types, sheet.rows, strict=True)
-        )
-        yield f" L {sheet.filler}\n" * bool(sheet.filler)
+    for period in periods:
+        yield from (f" {sense} {row}\n" for sense, row in zip(period.types, period.rows, strict=True))
+        yield f" L {period.filler}\n" * bool(period.filler)
     yield "COLUMNS\n"
-    for sheet, below in zip(sheets, [*sheets[1:], None], strict=True):
-        yield from _columns(sheet, below)
+    for period, below in zip(periods, [*periods[1:], None], strict=True):
+        yield from _columns(period, below)
     yield "RHS\n"
-    for sheet in sheets:
-        yield from (line(f"    RHS {row}", b) for row, b in zip(sheet.rows, sheet.first["rhs"], strict=True))
-        yield f"    RHS {sheet.filler} 1.0\n" * bool(sheet.filler)
-    yield "RANGES\n" * any(sheet.is_ranged.any() for sheet in sheets)
-    for sheet in sheets:
-        ranged = np.flatnonzero(sheet.is_ranged)
-        yield from (line(f"    RNG {sheet.rows[row]}", sheet.first["range"][row]) for row in ranged)
+    for period in periods:
+        yield from (
+            line(f"    RHS {row}", b) for row, b in zip(period.rows, period.first["rhs"], strict=True)
+        )
+        yield f"    RHS {period.filler} 1.0\n" * bool(period.filler)
+    yield "RANGES\n" * any(period.is_ranged.any() for period in periods)
+    for period in periods:
+        ranged = np.flatnonzero(period.is_ranged)
+        yield from (line(f"    RNG {period.rows[row]}", period.first["range"][row]) for row in ranged)
     yield "BOUNDS\n"
-    for sheet in sheets:
-        yield from map(_bounds, sheet.columns, sheet.first["lower"].tolist(), sheet.first["upper"].tolist())
-        yield f" FX BND {sheet.one} 1.0\n" * bool(sheet.one)
-    yield "QUADOBJ\n" * any(len(sheet.node_class.Q) for sheet in sheets)
-    for sheet in sheets:
-        Q, columns = sheet.node_class.Q, sheet.columns
-        for i, j, value in zip(Q.rows, Q.columns, sheet.first["Q"], strict=True):
+    for period in periods:
+        yield from map(
+            _bounds, period.columns, period.first["lower"].tolist(), period.first["upper"].tolist()
+        )
+        yield f" FX BND {period.one} 1.0\n" * bool(period.one)
+    yield "QUADOBJ\n" * any(len(period.node_class.Q) for period in periods)
+    for period in periods:
+        Q, columns = period.node_class.Q, period.columns
+        for i, j, value in zip(Q.rows, Q.columns, period.first["Q"], strict=True):
             yield line(f"    {columns[j]} {columns[i]}", value)
     yield "ENDATA\n"
 
 
-def _columns(sheet: Sheet, below: Sheet | None) -> Iterator[str]:
-    matrices = [(sheet, "W")] + ([] if below is None else [(below, "T")])
+def _columns(period: WrittenPeriod, below: WrittenPeriod | None) -> Iterator[str]:
+    matrices = [(period, "W")] + ([] if below is None else [(below, "T")])
     patterns = [getattr(owner.node_class, name) for owner, name in matrices]
-    edges = [pattern.columns.searchsorted(np.arange(len(sheet.columns) + 1)) for pattern in patterns]
-    for at, column in enumerate(sheet.columns):
-        yield line(f"    {column} OBJ", sheet.first["cost"][at])
+    edges = [pattern.columns.searchsorted(np.arange(len(period.columns) + 1)) for pattern in patterns]
+    for at, column in enumerate(period.columns):
+        yield line(f"    {column} OBJ", period.first["cost"][at])
         for (owner, name), pattern, ends in zip(matrices, patterns, edges, strict=True):
             for entry in range(ends[at], ends[at + 1]):
                 yield line(f"    {column} {owner.rows[pattern.rows[entry]]}", owner.first[name][entry])
-    if sheet.one:
-        yield line(f"    {sheet.one} OBJ", sheet.first["constant"][0])
+    if period.one:
+        yield line(f"    {period.one} OBJ", period.first["constant"][0])
 
 
 def _bounds(column: str, lower: float, upper: float) -> str:
     if lower == upper:
         return line(f" FX BND {column}", lower)
+    if lower == -np.inf and upper == np.inf:
+        return f" FR BND {column}\n"
     if lower == -np.inf:
-        return (
-            f" FR BND {column}\n"
-            if upper == np.inf
-            else f" MI BND {column}\n" + line(f" UP BND {column}", upper)
-        )
+        return f" MI BND {column}\n" + line(f" UP BND {column}", upper)
     above = line(f" UP BND {column}", upper) * (upper < np.inf)
     return above + line(f" LO BND {column}", lower) * (lower != 0 or upper < 0)
 
 
-def _time(name: str, sheets: list[Sheet]) -> Iterator[str]:
+def _time(name: str, periods: list[WrittenPeriod]) -> Iterator[str]:
     yield f"TIME {name}\nPERIODS IMPLICIT\n"
-    for sheet in sheets:
-        yield f"    {[*sheet.columns, sheet.one][0]} {[*sheet.rows, sheet.filler][0]} {sheet.period}\n"
+    for period in periods:
+        yield f"    {[*period.columns, period.one][0]} {[*period.rows, period.filler][0]} {period.name}\n"
     yield "ENDATA\n"
 
 
-def _stoch(problem: Problem, name: str, sheets: list[Sheet]) -> Iterator[str]:
+def _stoch(problem: Problem, name: str, periods: list[WrittenPeriod]) -> Iterator[str]:
     yield f"STOCH {name}\n"
-    if all(_repeats(problem, sheet) for sheet in sheets[1:]):
-        yield from _blocks(problem, sheets)
+    if all(_repeats(problem, period) for period in periods[1:]):
+        yield from _blocks(problem, periods)
     else:
-        yield from _scenarios(problem, sheets)
+        yield from _scenarios(problem, periods)
     yield "ENDATA\n"
 
 
-def _step(sheet: Sheet) -> int:
-    return max(1, _BATCH_VALUES // sum(map(len, sheet.first.values())))
+def _step(period: WrittenPeriod) -> int:
+    return max(1, _BATCH_VALUES // sum(map(len, period.first.values())))
 
 
-def _repeats(problem: Problem, sheet: Sheet) -> bool:
+def _repeats(problem: Problem, period: WrittenPeriod) -> bool:
     """Whether all parents have the same children in this class."""
-    class_index, own = sheet.class_index, sheet.node_class
+    class_index, own = period.class_index, period.node_class
     family = problem.children(Segment(class_index - 1, 0, 1), class_index)
-    if family.size * problem.classes[class_index - 1].count != own.count or (
-        family.size > 1 and not sheet.targets
-    ):
+    is_even = family.size * problem.classes[class_index - 1].count == own.count
+    if not is_even or (family.size > 1 and not period.targets):
         return False
-    readers = [problem.probabilities] + [sheet.variants(name) for name in FIELDS if own.fields[name].varies]
+    readers = [problem.probabilities] + [period.variants(name) for name in FIELDS if own.fields[name].varies]
     for segment in Segment(class_index, family.size, own.count).pieces(WINDOW):
         parents, places = np.divmod(np.arange(segment.start, segment.stop), family.size)
         if (problem.parents(segment) != parents).any():
@@ -159,26 +160,25 @@ def _repeats(problem: Problem, sheet: Sheet) -> bool:
     return True
 
 
-def _blocks(problem: Problem, sheets: list[Sheet]) -> Iterator[str]:
+def _blocks(problem: Problem, periods: list[WrittenPeriod]) -> Iterator[str]:
     yield "BLOCKS DISCRETE\n"
-    for sheet in sheets[1:]:
-        family = problem.children(Segment(sheet.class_index - 1, 0, 1), sheet.class_index)
-        for segment in family.pieces(_step(sheet)) if sheet.targets else ():
-            changes = sheet.changes(np.arange(segment.start, segment.stop))
-            for chance, text in zip(problem.probabilities(segment).tolist(), changes, strict=True):
-                yield line(f" BL B{sheet.class_index + 1} {sheet.period}", chance) + text
+    for period in periods[1:]:
+        family = problem.children(Segment(period.class_index - 1, 0, 1), period.class_index)
+        for segment in family.pieces(_step(period)) if period.targets else ():
+            changes = period.changes(np.arange(segment.start, segment.stop))
+            for probability, text in zip(problem.probabilities(segment).tolist(), changes, strict=True):
+                yield line(f" BL B{period.class_index + 1} {period.name}", probability) + text
 
 
-def _scenarios(problem: Problem, sheets: list[Sheet]) -> Iterator[str]:
-    """Each branches from the one before it, in the first period in which they have different nodes."""
+def _scenarios(problem: Problem, periods: list[WrittenPeriod]) -> Iterator[str]:
+    """Each scenario branches from the previous scenario, in the first period in which their nodes differ."""
     yield "SCENARIOS DISCRETE\n"
-    steps, last = [min(map(_step, sheets))] * len(sheets), np.full(len(sheets), -1)
-    for segment, weights, _ in problem.walk(Batch.root(), range(len(sheets)), steps):
-        if segment.class_index == len(sheets) - 1:
+    steps, last = [min(map(_step, periods))] * len(periods), np.full(len(periods), -1)
+    for segment, weights, _ in problem.walk(Batch.root(), range(len(periods)), steps):
+        if segment.class_index == len(periods) - 1:
             paths = _paths(problem, segment)
-            yield from _branches(
-                sheets, segment, weights, paths, np.diff(paths, axis=0, prepend=last[None]) != 0
-            )
+            is_new = np.diff(paths, axis=0, prepend=last[None]) != 0
+            yield from _branches(periods, segment, weights, paths, is_new)
             last = paths[-1]
 
 
@@ -190,15 +190,12 @@ def _paths(problem: Problem, leaves: Segment) -> Ints:
 
 
 def _branches(
-    sheets: list[Sheet], leaves: Segment, weights: Floats, paths: Ints, is_new: Bools
+    periods: list[WrittenPeriod], leaves: Segment, weights: Floats, paths: Ints, is_new: Bools
 ) -> Iterator[str]:
-    changes = [
-        iter(sheet.changes(paths[is_new[:, sheet.class_index], sheet.class_index])) for sheet in sheets
-    ]
+    changes = [iter(period.changes(paths[is_new[:, at], at])) for at, period in enumerate(periods)]
     firsts = 1 + is_new[:, 1:].argmax(axis=1)
-    for number, (weight, first) in enumerate(
-        zip(weights.tolist(), firsts.tolist(), strict=True), leaves.start
-    ):
+    scenarios = zip(weights.tolist(), firsts.tolist(), strict=True)
+    for number, (weight, first) in enumerate(scenarios, leaves.start):
         parent = f"S{number}" if first > 1 else "ROOT"
-        yield f" SC S{number + 1} {parent} {weight!r} {sheets[first].period}\n"
+        yield f" SC S{number + 1} {parent} {weight!r} {periods[first].name}\n"
         yield from map(next, changes[first:])

@@ -84,9 +84,7 @@ def varying_fields(node_class: NodeClass) -> list[str]:
 
 
 def segments(problem: Problem, class_index: int) -> Iterator[Segment]:
-    count = problem.classes[class_index].count
-    for start in range(0, count, _BLOCK_VALUES):
-        yield Segment(class_index, start, min(start + _BLOCK_VALUES, count))
+    return problem.whole(class_index).pieces(_BLOCK_VALUES)
 
 
 def table_blocks(problem: Problem, class_index: int, name: str) -> Iterator[Floats]:

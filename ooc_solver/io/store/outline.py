@@ -3,13 +3,13 @@
 from bisect import bisect_left
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.io.store.pool import Entry, PoolWriter, Span, class_entries, root_entry
+from ooc_solver.io.store.pool import JsonEntry, PoolWriter, Span, class_entries, root_entry
 from ooc_solver.model.classes import Names, NodeClass
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import Segment, Tree
@@ -87,9 +87,7 @@ class Outline(Tree):
         group.expect(["names", "parents", "probabilities", "parent_index"])
         self._text = group.array("names", np.uint8, (None,))
         self._names: dict[tuple[int, Span], Names] = {}
-        self.classes = tuple(
-            self._read_class(class_index, entry) for class_index, entry in enumerate(class_entries(group))
-        )
+        self.classes = tuple(starmap(self._read_class, enumerate(class_entries(group))))
         self._parents = group.array("parents", np.int64, (self.first_nodes[-1],), self._check_parents)
         self._probabilities = group.array("probabilities", np.float64, (self.first_nodes[-1],))
         self._index = group.array("parent_index", np.int64, (self._parents.chunks,)).read_all()
@@ -123,11 +121,8 @@ class Outline(Tree):
 
     def first_child(self, class_index: int, parent: int) -> int:
         """Bisect the index of chunks, and then one chunk."""
-        start, stop, step = (
-            self.first_nodes[class_index],
-            self.first_nodes[class_index + 1],
-            self._parents.chunk_rows,
-        )
+        start, stop = self.first_nodes[class_index : class_index + 2]
+        step = self._parents.chunk_rows
         if start == stop:
             return 0
         number = bisect_left(self._index, parent, start // step + 1, (stop - 1) // step + 1) - 1
@@ -155,7 +150,7 @@ class Outline(Tree):
             return "nodes are not sorted by parent"
         return None
 
-    def _read_class(self, class_index: int, entry: Entry) -> ClassOutline:
+    def _read_class(self, class_index: int, entry: JsonEntry) -> ClassOutline:
         parent, count, carried = entry.get("parent", int), entry.count("count"), entry.count("carried")
         entry.require(0 <= parent < class_index if class_index else parent == -1, "has a parent out of range")
         entry.require(class_index or count == 1, "must hold the root alone")
@@ -164,7 +159,7 @@ class Outline(Tree):
         name, group = entry.get("name", str), entry.get("group", str)
         return ClassOutline(name, parent, count, columns, rows, group, carried)
 
-    def _read_names(self, entry: Entry) -> Names:
+    def _read_names(self, entry: JsonEntry) -> Names:
         count, span = key = entry.count("count"), entry.span("names", len(self._text))
         entry.require(count <= min(span[1] - span[0] + 1, _MOST_NAMES), "has too few names")
         if key not in self._names:
@@ -174,10 +169,10 @@ class Outline(Tree):
     def _load_names(self, count: int, span: Span) -> bytes:
         encoded = self._text.read(*span).tobytes()
         try:
-            is_sound = encoded.decode().count(Names.SEPARATOR) == max(count - 1, 0)
+            is_valid = encoded.decode().count(Names.SEPARATOR) == max(count - 1, 0)
         except UnicodeDecodeError:
-            is_sound = False
-        if not is_sound:
+            is_valid = False
+        if not is_valid:
             raise self._text.damage(span[0], f"it does not hold the {count} names expected")
         return encoded
 
@@ -190,12 +185,8 @@ def outline_bytes(problem: Problem) -> int:
     """An estimate from counts alone, before compression, at 16 bytes a name."""
     names = {names for node_class in problem.classes for names in (node_class.columns, node_class.rows)}
     nodes = sum(int(node_class.count) for node_class in problem.classes)
-    return (
-        (16 + 24 * problem.is_labelled) * nodes
-        + 16 * sum(map(len, names))
-        + 1024 * len(problem.classes)
-        + 2**17
-    )
+    node_bytes = 40 if problem.is_labelled else 16
+    return node_bytes * nodes + 16 * sum(map(len, names)) + 1024 * len(problem.classes) + 2**17
 
 
 def _class_entry(node_class: NodeClass, spans: dict[Names, Span]) -> dict[str, Any]:

@@ -33,8 +33,8 @@ class PoolWriter:
         self._array.close()
 
 
-class Entry:
-    """A JSON object in a store's attributes. Nothing is taken from it unchecked."""
+class JsonEntry:
+    """A JSON object in a store's attributes. Every value is checked as it is read."""
 
     def __init__(self, group: Group, label: str, content: Any) -> None:
         self._group = group
@@ -65,16 +65,16 @@ class Entry:
         self.require(valid, f"has {key!r} out of range")
         return span[0], span[1]
 
-    def child(self, key: str) -> "Entry":
-        return Entry(self._group, f"{key} of {self._label}", self._content.get(key))
+    def child(self, key: str) -> "JsonEntry":
+        return JsonEntry(self._group, f"{key} of {self._label}", self._content.get(key))
 
 
-def root_entry(group: Group) -> Entry:
-    return Entry(group, "the root", group.attributes)
+def root_entry(group: Group) -> JsonEntry:
+    return JsonEntry(group, "the root", group.attributes)
 
 
-def class_entries(group: Group) -> list[Entry]:
+def class_entries(group: Group) -> list[JsonEntry]:
     root = root_entry(group)
     classes = root.get("classes", list)
     root.require(classes, "lists no class")
-    return [Entry(group, f"class {kind}", content) for kind, content in enumerate(classes)]
+    return [JsonEntry(group, f"class {index}", content) for index, content in enumerate(classes)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.store.outline import Outline
-from ooc_solver.io.store.pool import Entry, Span, class_entries, root_entry
+from ooc_solver.io.store.pool import JsonEntry, Span, class_entries, root_entry
 from ooc_solver.model.classes import FIELDS, Field, NodeClass, Pattern
 from ooc_solver.model.problem import Problem, Segment
 from ooc_storage import ArrayReader, Format, Group, Location, Place, StorageError, locate
@@ -47,20 +47,15 @@ class StoredProblem(Problem):
         root = root_entry(group)
         group.expect(["indices", "values"])
         self._outline, self._place = Outline(group), group.folder
-        shared = _Shared(group, self._outline)
-        classes = [
-            shared.node_class(class_index, entry) for class_index, entry in enumerate(class_entries(group))
-        ]
+        shared = _PooledClasses(group, self._outline)
+        classes = [shared.node_class(index, entry) for index, entry in enumerate(class_entries(group))]
         super().__init__(root.get("name", str), classes, root.get("maximize", bool))
         self.fingerprint: str = root.get("fingerprint", str)
         self.traffic = group.folder.traffic
         self._variants: dict[tuple[int, str], ArrayReader] = {}
         self._tables: dict[tuple[int, str], ArrayReader] = {}
         varying = [
-            (class_index, name)
-            for class_index, c in enumerate(classes)
-            for name in FIELDS
-            if c.fields[name].varies
+            (index, name) for index, c in enumerate(classes) for name in FIELDS if c.fields[name].varies
         ]
         for done, (class_index, name) in enumerate(varying):
             coming = varying[done : done + _OPENED_AHEAD]
@@ -110,7 +105,7 @@ class StoredProblem(Problem):
         self._tables[class_index, name] = group.array(f"{prefix}_table", np.float64, shape)
 
 
-class _Shared:
+class _PooledClasses:
     """Builds classes from views of the two pools, with one object for each distinct pattern and field."""
 
     def __init__(self, group: Group, outline: Outline) -> None:
@@ -120,9 +115,9 @@ class _Shared:
         self.nbytes = self._indices.nbytes + self._values.nbytes
         self._patterns: dict[tuple[Span, Span], Pattern] = {}
         self._fields: dict[tuple[Span, Span, int], Field] = {}
-        self._sound: set[tuple[Pattern, int, int, bool]] = set()
+        self._checked: set[tuple[Pattern, int, int, bool]] = set()
 
-    def node_class(self, class_index: int, entry: Entry) -> NodeClass:
+    def node_class(self, class_index: int, entry: JsonEntry) -> NodeClass:
         outline = self._outlines[class_index]
         columns, rows = len(outline.columns), len(outline.rows)
         states = len(self._outlines[outline.parent].columns) if class_index else 0
@@ -138,22 +133,22 @@ class _Shared:
             summed = self._pattern(patterns.child("summed"), len(self._outlines[0].rows), columns)
         return NodeClass(**vars(outline), W=W, T=T, Q=Q, fields=vectors, summed=summed)
 
-    def _pattern(self, entry: Entry, rows: int, columns: int, lower: bool = False) -> Pattern:
+    def _pattern(self, entry: JsonEntry, rows: int, columns: int, lower: bool = False) -> Pattern:
         key = entry.span("rows", len(self._indices)), entry.span("columns", len(self._indices))
         if key not in self._patterns:
             self._patterns[key] = Pattern(self._indices[slice(*key[0])], self._indices[slice(*key[1])])
         pattern = self._patterns[key]
-        if (pattern, rows, columns, lower) not in self._sound:
+        if (pattern, rows, columns, lower) not in self._checked:
             i, j = pattern.rows, pattern.columns
             entry.require(len(i) == len(j), "has unequal numbers of rows and columns")
             entry.require(_within(i, rows) and _within(j, columns), "has an entry out of range")
             ascends = (j[1:] > j[:-1]) | ((j[1:] == j[:-1]) & (i[1:] > i[:-1]))
             entry.require(ascends.all(), "is not sorted")
             entry.require(not lower or (i >= j).all(), "has an entry above the diagonal")
-            self._sound.add((pattern, rows, columns, lower))
+            self._checked.add((pattern, rows, columns, lower))
         return pattern
 
-    def _field(self, entry: Entry, length: int) -> Field:
+    def _field(self, entry: JsonEntry, length: int) -> Field:
         base, varying = entry.span("base", len(self._values)), entry.span("varying", len(self._indices))
         entry.require(base[1] - base[0] == length, f"does not have {length} values")
         key = base, varying, entry.count("variants")

@@ -66,7 +66,7 @@ def check_codec(codec: str) -> None:
 
 
 def check_before_writing(problem: Problem, path: Location | Place) -> None:
-    """The survey reads every node. A tree too large for the disk goes straight on to its refusal."""
+    """Validate every node, unless the store is too large for the disk and will be refused anyway."""
     if store_bytes(problem) <= locate(path).free_bytes():
         survey(problem)
 
@@ -134,7 +134,7 @@ def _write_field(
     # Tables are read in every pass and seldom shrink, so they are compressed only on request.
     field = node_class.fields[name]
     place, shape = draft.place(f"{prefix}_table"), (int(field.variants), len(field.varying))
-    array = ArrayWriter(place, np.float64, *shape, compressed=codec != "none", is_quick=codec == "lz4")
+    array = ArrayWriter(place, np.float64, *shape, compressed=codec != "none", is_lz4=codec == "lz4")
     for rows in table_blocks(problem, class_index, name):
         array.append(rows)
         digest.add_table(rows)
@@ -154,16 +154,12 @@ def _write_shared(problem: Problem, draft: Draft) -> list[dict[str, Any]]:
         base, varying = values.add(field.base), indices.add(field.varying)
         return {"base": base, "varying": varying, "variants": int(field.variants)}
 
-    entries = [
-        {
-            "patterns": {
-                name: add_pattern(getattr(node_class, name))
-                for name in ["W", "T", "Q"] + ["summed"] * bool(len(node_class.summed))
-            },
-            "fields": {name: add_field(node_class.fields[name]) for name in FIELDS},
-        }
-        for node_class in problem.classes
-    ]
+    entries = []
+    for node_class in problem.classes:
+        names = ["W", "T", "Q", "summed"] if len(node_class.summed) else ["W", "T", "Q"]
+        patterns = {name: add_pattern(getattr(node_class, name)) for name in names}
+        fields = {name: add_field(node_class.fields[name]) for name in FIELDS}
+        entries.append({"patterns": patterns, "fields": fields})
     indices.close()
     values.close()
     return entries

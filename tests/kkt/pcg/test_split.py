@@ -5,7 +5,7 @@ from collections import defaultdict
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.io import chained, extensive
+from ooc_solver.io.mps import chained, extensive
 from oracle import reference
 from random_smps import RandomSmps
 from smps_files import by_name, load, read

@@ -1,0 +1,22 @@
+"""The problem that a command or a public function works on: a source, and risk settings if there are any."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ooc_solver.io.loading import Source, read_problem
+from ooc_solver.model.problem import Problem
+from ooc_storage import Location
+
+Risk = Location | Mapping[str, Any]
+
+
+def load_problem(
+    source: Source, normalize: bool = False, relax: bool = False, risk: Risk | None = None, **sampling: Any
+) -> Problem:
+    if risk is None:
+        return read_problem(source, normalize, relax, **sampling)
+    from ooc_solver.risk.averse import Averse
+    from ooc_solver.risk.settings import load_settings
+
+    settings = load_settings(risk)  # first, so that a wrong key is refused at once
+    return Averse(read_problem(source, normalize, relax, **sampling), settings)

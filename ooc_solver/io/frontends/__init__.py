@@ -1,1 +1,0 @@
-"""Models written for other tools, turned into the parts and levels of the builder."""

@@ -1,0 +1,121 @@
+"""The numbers of one scenario: a Pyomo model with the attributes that mpi-sppy asks for."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+from ooc_solver.assembly.scalars import Numbers
+from ooc_solver.errors import InputError
+
+Column = tuple[int, int | str]  # a stage from 0, and a place in its node's list or else a name
+
+_READ_OR_INERT = {"Block", "Constraint", "Objective", "Var", "Expression", "Param", "Set", "RangeSet"}
+_READ_OR_INERT |= {"SetOf", "Suffix", "Port", "BuildAction", "BuildCheck", "ExternalFunction", "BooleanVar"}
+
+
+class Scenario:
+    """`path` has the names of its nodes but the leaf, and `shared` the names of their variables."""
+
+    def __init__(self, model: Any, relax: bool) -> None:
+        import pyomo.environ as pyo
+
+        nodes = getattr(model, "_mpisppy_node_list", None)
+        if not nodes or not hasattr(model, "component_data_objects"):
+            raise InputError("the creator must give a Pyomo model with a `_mpisppy_node_list`")
+        self.path = tuple(str(node.name) for node in nodes)
+        probability = getattr(model, "_mpisppy_probability", None)
+        self.probability = (
+            None if probability is None or isinstance(probability, str) else pyo.value(probability)
+        )
+        if self.probability is not None and not self.probability >= 0:
+            raise InputError(f"its probability is {self.probability!r}")
+        self.numbers: Numbers = defaultdict(float)
+        self.integers: list[str] = []
+        self._columns: dict[int, Column] = {}
+        self.shared = [self._share(stage, node) for stage, node in enumerate(nodes)]
+        _refuse_other_components(model)
+        for variable in model.component_data_objects(pyo.Var, active=True):
+            if variable.fixed and variable.value is not None:  # expressions show it only as a constant
+                self._column(variable)
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1:
+            raise InputError(f"it needs one active objective, and has {len(objectives)}")
+        self.maximize = objectives[0].sense == pyo.maximize
+        self._add_objective(objectives[0].expr)
+        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+            self._add_row(constraint)
+        if self.integers and not relax:
+            raise InputError(f"{self.integers[0]!r} is integer; relax=True solves the continuous relaxation")
+
+    @property
+    def outline(self) -> dict[str, object]:
+        """What all scenarios must agree on."""
+        return {
+            "its root": self.path[0],
+            "its stages, or their numbers of variables": list(map(len, self.shared)),
+            "its sense": self.maximize,
+            "having a probability": self.probability is None,
+        }
+
+    def _share(self, stage: int, node: Any) -> list[str]:
+        names: list[str] = []
+        for variable in (*node.nonant_vardata_list, *getattr(node, "nonant_ef_suppl_vardata_list", ())):
+            if id(variable) not in self._columns:
+                self._add_column(variable, (stage, len(names)))
+                names.append(variable.name)
+        return names
+
+    def _add_column(self, variable: Any, column: Column) -> None:
+        self._columns[id(variable)] = column
+        lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
+        self.numbers["lower", column] = -math.inf if lower is None else float(lower)
+        self.numbers["upper", column] = math.inf if upper is None else float(upper)
+        if not variable.fixed and not variable.is_continuous():
+            self.integers.append(variable.name)
+
+    def _column(self, variable: Any) -> Column:
+        if id(variable) not in self._columns:
+            self._add_column(variable, (len(self.path), variable.name))
+        return self._columns[id(variable)]
+
+    def _add_objective(self, expression: Any) -> None:
+        form = _standard(expression, "the objective", "linear or quadratic", 2)
+        self.numbers["objective",] = float(form.constant)
+        for variable, coefficient in zip(form.linear_vars, form.linear_coefs, strict=True):
+            self.numbers["objective", self._column(variable)] += coefficient
+        for pair, coefficient in zip(form.quadratic_vars, form.quadratic_coefs, strict=True):
+            self.numbers["objective", *sorted(map(self._column, pair))] += coefficient
+
+    def _add_row(self, constraint: Any) -> None:
+        from pyomo.common.errors import PyomoException
+
+        row = constraint.name
+        try:
+            lower, body, upper = constraint.lb, constraint.body, constraint.ub
+        except (ValueError, PyomoException) as error:
+            raise InputError(f"the constraint {row!r}: {error}") from None
+        form = _standard(body, f"the constraint {row!r}", "linear", 1)
+        self.numbers["row_lower", row] = -math.inf if lower is None else lower - form.constant
+        self.numbers["row_upper", row] = math.inf if upper is None else upper - form.constant
+        for variable, coefficient in zip(form.linear_vars, form.linear_coefs, strict=True):
+            self.numbers["body", row, self._column(variable)] += coefficient
+
+
+def _refuse_other_components(model: Any) -> None:
+    """Disjunctions, arcs, logic and the like constrain the model, so they cannot be passed over."""
+    for kind in model.collect_ctypes(active=True):
+        if kind.__name__ not in _READ_OR_INERT:
+            for item in model.component_data_objects(kind, active=True):
+                raise InputError(
+                    f"{item.name!r} is of the type {kind.__name__}, which is not supported; "
+                    "transform it into linear constraints first"
+                )
+
+
+def _standard(expression: Any, subject: str, wanted: str, degree: int) -> Any:
+    from pyomo.repn import generate_standard_repn
+
+    form = generate_standard_repn(expression, quadratic=degree == 2)
+    if form.nonlinear_expr is not None:
+        raise InputError(f"{subject} is not {wanted}")
+    return form

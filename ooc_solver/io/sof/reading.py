@@ -1,0 +1,168 @@
+"""Unroll a StochOptFormat policy graph into a tree, with a class for each depth."""
+
+import math
+import os
+import shutil
+from collections import Counter
+from collections.abc import Hashable
+
+import numpy as np
+
+from ooc_solver.arrays import Floats
+from ooc_solver.assembly.levels import Level, RepeatedLevel, SpooledLevel
+from ooc_solver.assembly.parts import Part
+from ooc_solver.assembly.problem import BuiltProblem
+from ooc_solver.assembly.scalars import BOUNDS, Key, Numbers, TermList, absent
+from ooc_solver.assembly.terms import NONE, SHIFT
+from ooc_solver.errors import BudgetError
+from ooc_solver.io.sof.policy_graph import Edges, PolicyGraph
+from ooc_solver.io.sof.subproblem import Subproblem
+from ooc_solver.model.probabilities import SILENT
+from ooc_solver.model.problem import Problem
+from ooc_solver.model.tree import WINDOW, Segment
+from ooc_solver.runtime import machine
+from ooc_solver.sizes import format_bytes
+from ooc_storage import local_path
+
+_NODE_BYTES = 48  # in temporary files
+
+
+def read_sof(path: str | os.PathLike[str], *, normalize: bool = False, relax: bool = False) -> Problem:
+    """Read a StochOptFormat file whose graph is finite and acyclic.
+
+    Args:
+        path: The file.
+        normalize: Rescale the probabilities of each node's realizations to sum to one.
+        relax: Take integer variables as continuous.
+
+    Returns:
+        The problem.
+    """
+    graph = PolicyGraph(local_path(path), relax)
+    tree = _Unrolled(graph, normalize)
+    return BuiltProblem(graph.name, tree.parts, tree.levels, graph.maximize)
+
+
+class _Unrolled:
+    """An outcome is a node of the graph with one of its realizations."""
+
+    def __init__(self, graph: PolicyGraph, normalize: bool) -> None:
+        self._graph, self._normalize = graph, normalize
+        self.parts: list[Part] = []
+        self.levels: list[Level] = []
+        self._last = -1  # the part of the latest depth
+        self._passed: dict[str, int] | None = None  # its column for each state
+        self._families: list[Edges] = [graph.first]  # for each of its outcomes
+        self._counts = [1]  # the nodes that draw each
+        (name, probability), *others = graph.first.items()
+        if others or abs(probability - 1) > SILENT or len(graph.nodes[name].realizations) > 1:
+            self.parts.append(Part(0, "root", -1))
+            self.levels.append(RepeatedLevel(None, np.zeros((1, 0)), np.ones(1)))
+            self._last = 0
+        while any(self._families):
+            self._add_depth()
+
+    def _add_depth(self) -> None:
+        nodes, above = self._graph.nodes, self._last
+        reached = list(dict.fromkeys(name for edges in self._families for name in edges))
+        outcomes = [(name, at) for name in reached for at in range(len(nodes[name].realizations))]
+        totals = {n: sum(p for p, _ in nodes[n].realizations) if self._normalize else 1.0 for n in reached}
+        probabilities = np.array([nodes[name].realizations[at][0] / totals[name] for name, at in outcomes])
+        names = [f"{name} {at + 1}" if len(nodes[name].realizations) > 1 else name for name, at in outcomes]
+        edges = np.array([[family.get(name, 0.0) for name, _ in outcomes] for family in self._families])
+        part = Part(len(self.parts), reached[0] if len(reached) == 1 else f"depth {len(self.parts)}", above)
+        counts = self._add_level(part, self._fill(part, outcomes), edges > 0, edges * probabilities, names)
+        # Where the successors sum to less than one, as with a discount, the rest is a node with no problem.
+        rest = np.array([[1 - sum(family.values()) if family else 0.0] for family in self._families])
+        if (rest > SILENT).any():
+            end = Part(len(self.parts), f"end before {part.name}", above)
+            self._add_level(end, np.zeros((1, 0)), rest > SILENT, rest, ["end"])
+        self._last, self._counts = part.number, counts
+        self._families = [nodes[name].successors for name, _ in outcomes]
+
+    def _add_level(
+        self, part: Part, values: Floats, follows: np.ndarray, probabilities: Floats, names: list[str]
+    ) -> list[int]:
+        """`follows` and `probabilities` have a row for each outcome above. Returns nodes per outcome."""
+        above = self.levels[part.parent] if part.number else None
+        counts = [
+            sum(n for n, is_on in zip(self._counts, column, strict=True) if is_on) for column in follows.T
+        ]
+        self.parts.append(part)
+        if above is None or (follows.all() and (probabilities == probabilities[0]).all()):
+            self.levels.append(RepeatedLevel(above, values, probabilities[0], names))
+            return counts
+        _check_disk(sum(counts))
+        level = SpooledLevel(above, values.shape[1], values)
+        for segment in Segment(0, 0, above.count).pieces(max(1, WINDOW // len(names))):
+            draws = above.draws(segment)
+            parents, own = np.nonzero(follows[draws])
+            level.add_nodes(segment.start + parents, probabilities[draws[parents], own])
+            level.add_data(own, [names[at] for at in own.tolist()])
+        self.levels.append(level)
+        return counts
+
+    def _fill(self, part: Part, outcomes: list[tuple[str, int]]) -> Floats:
+        """Write the part, whose random values are the numbers that differ. Gives those for each outcome."""
+        nodes = self._graph.nodes
+        subproblems = list(dict.fromkeys(nodes[name].subproblem for name, _ in outcomes))
+        ends = {s: Counter(own.states[s][1] for own in subproblems) for s in self._graph.initial}
+        passed = {
+            state: next(iter(names)) if len(names) == 1 else f"{state} (out)" for state, names in ends.items()
+        }
+        numbers = {own: own.numbers | self._links(own, passed) for own in subproblems}
+        keys = {
+            key: at for at, key in enumerate(dict.fromkeys(key for own in numbers.values() for key in own))
+        }
+        certain = {own: [given.get(key, absent(key)) for key in keys] for own, given in numbers.items()}
+        table = np.empty((len(outcomes), len(keys)))
+        for row, (name, at) in zip(table, outcomes, strict=True):
+            own, support = nodes[name].subproblem, nodes[name].realizations[at][1]
+            row[:] = certain[own]
+            for key, coefficient, factors in own.random:
+                row[keys[key]] += coefficient * math.prod(support[factor] for factor in factors)
+        varies = (table != table[0]).any(axis=0)
+        randoms = np.full(len(keys), NONE)
+        randoms[varies] = part.add_randoms([str(at) for at in range(varies.sum())])
+        ids = _write(part, list(keys), table[0], randoms.tolist(), self._passed or {})
+        self._passed = {state: ids[name] for state, name in passed.items()}
+        return table[:, varies]
+
+    def _links(self, own: Subproblem, passed: dict[str, str]) -> Numbers:
+        """The rows that set each incoming state, and give each outgoing one the same name in all nodes."""
+        links: Numbers = {}
+        for state, (incoming, outgoing) in own.states.items():
+            row, start = f"{state} (in)", self._graph.initial[state] if self._passed is None else 0.0
+            links |= {("body", row, incoming): 1.0, ("row_lower", row): start, ("row_upper", row): start}
+            if self._passed is not None:
+                links["body", row, ("parent", state)] = -1.0
+            if (name := passed[state]) != outgoing:
+                links |= {("lower", name): -math.inf, ("upper", name): math.inf}
+                links |= {("body", name, name): 1.0, ("body", name, outgoing): -1.0}
+                links |= {("row_lower", name): 0.0, ("row_upper", name): 0.0}
+        return links
+
+
+def _write(
+    part: Part, keys: list[Key], values: Floats, randoms: list[int], states: dict[str, int]
+) -> dict[Hashable, int]:
+    columns = {name: at for at, name in enumerate(key[1] for key in keys if key[0] == "lower")}
+    rows = {name: at for at, name in enumerate(key[1] for key in keys if key[0] == "row_lower")}
+    ids = {name: (part.number << SHIFT) + at for name, at in columns.items()}
+    ids |= {("parent", state): column for state, column in states.items()}
+    terms = TermList()
+    for (field, *names), value, random in zip(keys, values.tolist(), randoms, strict=True):
+        at = 0 if field == "objective" else (columns if field in BOUNDS else rows)[names.pop(0)]
+        terms.add(str(field), at, [ids[name] for name in names], value, random)
+    terms.fill(part, list(map(str, columns)), list(map(str, rows)))
+    return ids
+
+
+def _check_disk(nodes: int) -> None:
+    folder = machine.temporary_root()
+    if (needed := _NODE_BYTES * nodes) > (free := shutil.disk_usage(folder).free):
+        raise BudgetError(
+            f"a stage of this graph's tree has {nodes:,} nodes, which need {format_bytes(needed)} "
+            f"in {folder}, where {format_bytes(free)} is free",
+            needed,
+        )

@@ -1,0 +1,1 @@
+"""Tables that users give: DataFrames, and CSV and Parquet files."""

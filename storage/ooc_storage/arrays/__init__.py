@@ -1,0 +1,1 @@
+"""Zarr arrays that are written once, in groups that are replaced atomically."""

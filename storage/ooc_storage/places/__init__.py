@@ -1,0 +1,1 @@
+"""Where files are kept: a folder on a disk, or a prefix in a bucket."""

@@ -1,0 +1,1 @@
+"""Working vectors, as raw records that are rewritten in place."""
