@@ -31,13 +31,13 @@ def test_a_cached_kernel_loads_without_the_compilers_modules(python, tmp_path):
     assert list((tmp_path / "cache" / "ooc-solver" / jit.cache_folder().name).rglob("*.nbi"))
 
 
-def test_kernels_have_no_reference_counts_and_so_cannot_allocate():
-    @jit.kernel
+def test_kernels_are_compiled_without_reference_counts():
     def allocate():
-        return np.empty(3)[0]
+        return np.empty(3).size
 
-    with pytest.raises(Exception, match="NRT"):
-        allocate()
+    assert numba.njit(allocate)() == 3
+    with pytest.raises(numba.TypingError, match="empty"):
+        jit.kernel(allocate)()
 
 
 def test_a_scalar_is_passed_by_reference():

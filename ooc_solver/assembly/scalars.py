@@ -37,9 +37,8 @@ class TermList:
 
     def _of(self, field: str) -> Monomials:
         table = np.array(self._terms[field], np.int64).reshape(-1, 4)
-        terms = Monomials(
-            table[:, 0], np.array(self._coefficients[field], float), table[:, 1:3], table[:, 3:]
-        )
+        coefficients = np.array(self._coefficients[field], float)
+        terms = Monomials(table[:, 0], coefficients, table[:, 1:3], table[:, 3:])
         return terms.moved(terms.at)
 
     def fill(self, part: Part, columns: Sequence[str], rows: Sequence[str]) -> None:

@@ -66,9 +66,7 @@ class Monomials(NamedTuple):
         return np.asarray((self.randoms != NONE).any(axis=1))
 
     def select(self, chosen: Bools | Ints) -> "Monomials":
-        return Monomials(
-            self.at[chosen], self.coefficients[chosen], self.columns[chosen], self.randoms[chosen]
-        )
+        return self._make(array[chosen] for array in self)
 
     def moved(self, at: Ints) -> "Monomials":
         """The terms with term i moved to the element `at[i]`."""

@@ -89,9 +89,8 @@ class _Children:
                 f"only {len(probabilities)} of the {count} children of parent {parent} have a probability"
             )
         self._parents.extend([parent] * count)
-        self._probabilities.extend(
-            as_probabilities(probabilities).tolist() if probabilities else [1 / max(count, 1)] * count
-        )
+        given = as_probabilities(probabilities).tolist() if probabilities else None
+        self._probabilities.extend(given or [1 / max(count, 1)] * count)
 
     def flush(self) -> Level:
         outcomes, self._outcomes = self._outcomes, []
@@ -127,9 +126,8 @@ def _batch(given: Any, randoms: Randoms, parents: int) -> tuple[Floats, Floats]:
     arrays = {}
     for name, value in given.items():
         with context(repr(name)):
-            arrays[name] = (
-                np.atleast_2d(ax.plain_values(value)) if name == "probability" else ax.plain_values(value)
-            )
+            values = ax.plain_values(value)
+            arrays[name] = np.atleast_2d(values) if name == "probability" else values
     branches = max((values.shape[1] for values in arrays.values() if values.ndim > 1), default=1)
 
     def spread(name: str, index: tuple[int, ...], default: Floats | float | None) -> Floats:

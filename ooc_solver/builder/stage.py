@@ -124,9 +124,8 @@ class Stage:
             if (rate := stages.own(cost, axes)).degree:
                 raise InputError("a cost cannot hold a variable; give the product to objective()")
             rates = self._known(rate.spread(axes))
-            terms = Monomials.single(
-                self.part.add_columns(ax.element_names(checked_name(name), axes), *bounds)
-            )
+            columns = self.part.add_columns(ax.element_names(checked_name(name), axes), *bounds)
+            terms = Monomials.single(columns)
             self.part.add_objective(terms.times(rates))
             return Expression(axes, terms, stages)
 

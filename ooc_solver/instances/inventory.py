@@ -6,22 +6,10 @@ Each item's stock meets that item's own demand, so the states cannot be replaced
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
+from ooc_solver.instances.blocks import NO_CONSTANT, NO_ENTRIES, NO_VALUES, indexed_names, matrix, runs, span
 from ooc_solver.instances.draws import Draws
-from ooc_solver.instances.regular import (
-    NO_CONSTANT,
-    NO_ENTRIES,
-    NO_VALUES,
-    RegularTree,
-    check_entries,
-    checked_seed,
-    indexed_names,
-    matrix,
-    runs,
-    span,
-    stage_class,
-    stage_counts,
-    whole,
-)
+from ooc_solver.instances.parameters import check_entries, checked_seed, stage_counts, whole
+from ooc_solver.instances.regular import RegularTree, stage_class
 from ooc_solver.model.classes import Field, NodeClass
 from ooc_solver.model.problem import Problem
 

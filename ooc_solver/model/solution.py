@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.model.problem import Segment
+from ooc_solver.model.tree import Segment
 
 
 class Values(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 
 from ooc_solver.arrays import Bools, Floats
 from ooc_solver.errors import InputError
+from ooc_solver.instances.parameters import whole
 from ooc_solver.instances.portfolio.problem import PortfolioProblem
 from ooc_solver.instances.portfolio.slippage import slippage
-from ooc_solver.instances.regular import whole
 from ooc_solver.io.store import fingerprint
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.results.result import Result

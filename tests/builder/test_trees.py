@@ -1,5 +1,6 @@
 """Every way to give a tree makes the same problem, and none holds it."""
 
+import os
 import sys
 
 import numpy as np
@@ -152,7 +153,8 @@ print(model.build(sys.argv[1]).first_nodes[-1], peak_memory())
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems count resident memory otherwise")
 def test_a_million_nodes_are_built_in_little_memory(python, tmp_path, pytestconfig):
-    done = python("-c", MILLION, tmp_path / "store", PYTHONPATH=str(pytestconfig.rootpath / "tests"))
+    folders = os.pathsep.join(str(pytestconfig.rootpath / name) for name in ("tests", "storage"))
+    done = python("-c", MILLION, tmp_path / "store", PYTHONPATH=folders)
     assert done.code == 0, done.stderr
     nodes, peak = map(int, done.stdout.split())
     assert nodes == 1_111_111 and peak < 256 * MIB

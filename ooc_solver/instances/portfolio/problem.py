@@ -10,22 +10,13 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
+from ooc_solver.instances.blocks import NO_CONSTANT, NO_ENTRIES, NO_VALUES, matrix, runs, span
+from ooc_solver.instances.parameters import check_entries, checked_seed, whole
 from ooc_solver.instances.portfolio.market import read_market, synthetic_market
 from ooc_solver.instances.portfolio.scenarios import ReturnScenarios
 from ooc_solver.instances.portfolio.slippage import pieces
 from ooc_solver.instances.portfolio.terms import TradingTerms, trading_terms
-from ooc_solver.instances.regular import (
-    NO_CONSTANT,
-    NO_ENTRIES,
-    NO_VALUES,
-    RegularTree,
-    check_entries,
-    checked_seed,
-    matrix,
-    runs,
-    span,
-    whole,
-)
+from ooc_solver.instances.regular import RegularTree
 from ooc_solver.model.classes import Field, Names, NodeClass
 from ooc_solver.model.problem import Problem
 

@@ -38,9 +38,8 @@ class ChainedForm(ExtensiveForm):
         problem, (class_index, start, stop) = self.problem, segment
         node_class, states = problem.classes[class_index], problem.states[class_index]
         nodes = self.numbers(segment)
-        yield from self._links_to_first(
-            nodes, states, np.arange(start, stop), states, self._chains[class_index]
-        )
+        chain = self._chains[class_index]
+        yield from self._links_to_first(nodes, states, np.arange(start, stop), states, chain)
         if not len(node_class.T):
             return
         copies = self.widths[class_index] - len(node_class.T) + np.arange(len(node_class.T))
@@ -51,9 +50,8 @@ class ChainedForm(ExtensiveForm):
         yield nodes[node], copies[copy], nodes[node] + 1, link_rows
         siblings = self._chains[node_class.parent]
         later = siblings[siblings.index(class_index) + 1 :]
-        yield from self._links_to_first(
-            nodes[is_last], copies, parents[: segment.size][is_last], node_class.T.columns, later
-        )
+        last_parents = parents[: segment.size][is_last]
+        yield from self._links_to_first(nodes[is_last], copies, last_parents, node_class.T.columns, later)
 
     def _links_to_first(
         self, nodes: Ints, columns: Ints, parents: Ints, states: Ints, class_indices: Sequence[int]

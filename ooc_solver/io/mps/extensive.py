@@ -64,9 +64,8 @@ class ExtensiveForm:
             for field, pattern, columns in (("W", c.W, own), ("T", c.T, above)):
                 kept = np.flatnonzero(pattern.rows < self.heights[class_index])
                 rows = self.first_rows[class_index] + pattern.rows[kept]
-                self._add_use(
-                    self._linear, class_index, _ColumnUse(field, kept, columns[pattern.columns[kept]], rows)
-                )
+                use = _ColumnUse(field, kept, columns[pattern.columns[kept]], rows)
+                self._add_use(self._linear, class_index, use)
             pair = own[c.Q.rows], own[c.Q.columns]
             terms = _ColumnUse("Q", np.arange(len(c.Q)), np.maximum(*pair), np.minimum(*pair))
             self._add_use(self._quadratic, class_index, terms)

@@ -6,7 +6,7 @@ all its numbers and columns. Scenarios are made one at a time, and their numbers
 
 import math
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from importlib.util import find_spec
 from typing import Any
@@ -57,9 +57,8 @@ def from_pyomo(
         with context(f"scenario {own!r}"):
             scenarios.add(str(own), Scenario(model, relax))
     if integers := scenarios.first.integers:
-        warnings.warn(
-            f"relaxed {len(integers)} integer variable(s), such as {integers[0]!r}", ModelWarning, 2
-        )
+        message = f"relaxed {len(integers)} integer variable(s), such as {integers[0]!r}"
+        warnings.warn(message, ModelWarning, stacklevel=2)
     stages, values = scenarios.revealed_stages()
     parts = _PartsWriter(scenarios, stages, values).parts
     return BuiltProblem(name, parts, scenarios.levels(stages), scenarios.first.maximize)
@@ -108,14 +107,12 @@ class _ScenarioSet:
         return stages, last
 
     def levels(self, stages: Ints) -> list[Level]:
-        path_probabilities, siblings = Counter[int](), Counter(parent for parent, _ in self._nodes)
+        siblings = Counter(parent for parent, _ in self._nodes)
+        totals: dict[int, float] = defaultdict(int)  # the path probability of each node
         for path, probability in zip(self._paths, self._probabilities, strict=True):
-            path_probabilities.update(
-                dict.fromkeys(path[1:], 1 / len(self._paths) if probability is None else probability)
-            )  # type: ignore[arg-type]
-        path_probabilities[0] = path_probabilities[-1] = (
-            1  # so that a wrong total shows in the root's children
-        )
+            for node in path[1:]:
+                totals[node] += 1 / len(self._paths) if probability is None else probability
+        totals[0] = totals[-1] = 1  # so that a wrong total shows in the root's children
         known = [(stages == stage) & (stage > 0) for stage in range(len(self.first.path) + 1)]
         levels: list[SpooledLevel] = []
         for own in known:
@@ -125,11 +122,7 @@ class _ScenarioSet:
         for shared, path, values in self._in_order():
             for stage in range(shared, len(path)):
                 parent, name = nodes[path[stage]]
-                probability = (
-                    path_probabilities[path[stage]] / path_probabilities[parent]
-                    if path_probabilities[parent]
-                    else 1 / siblings[parent]
-                )
+                probability = totals[path[stage]] / totals[parent] if totals[parent] else 1 / siblings[parent]
                 levels[stage].add_nodes([levels[stage - 1].count - 1 if stage else 0], [probability])
                 levels[stage].add_data([values[known[stage]]], [name])
         return list(levels)

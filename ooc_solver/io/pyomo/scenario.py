@@ -23,10 +23,8 @@ class Scenario:
         if not nodes or not hasattr(model, "component_data_objects"):
             raise InputError("the creator must give a Pyomo model with a `_mpisppy_node_list`")
         self.path = tuple(str(node.name) for node in nodes)
-        probability = getattr(model, "_mpisppy_probability", None)
-        self.probability = (
-            None if probability is None or isinstance(probability, str) else pyo.value(probability)
-        )
+        given = getattr(model, "_mpisppy_probability", None)
+        self.probability = None if given is None or isinstance(given, str) else pyo.value(given)
         if self.probability is not None and not self.probability >= 0:
             raise InputError(f"its probability is {self.probability!r}")
         self.numbers: Numbers = defaultdict(float)

@@ -13,7 +13,7 @@ from ooc_solver.io.smps.entries import last_of_runs
 from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.probabilities import check_sum
 from ooc_solver.io.smps.stoch import SAMPLE, Stoch
-from ooc_solver.io.smps.trees import OutcomesOfSource
+from ooc_solver.io.smps.tables import OutcomesOfSource
 from ooc_solver.model.problem import Segment
 
 MAX_DIGITS = 250  # of the number of nodes, so that sizes derived from it still fit a float
@@ -45,6 +45,7 @@ class LawTree:
         return int(parent) * self._branches(class_index)
 
     def draws(self, segment: Segment, source: int) -> Ints:
+        """Each node's row in the tables of a law."""
         law = self._laws[source]
         return _quotients(segment, self.counts[segment.class_index] // law.paths) % len(law.probabilities)
 

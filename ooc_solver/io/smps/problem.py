@@ -10,17 +10,18 @@ from ooc_solver.errors import context
 from ooc_solver.io.smps.core import Core
 from ooc_solver.io.smps.entries import last_of_runs
 from ooc_solver.io.smps.fields import RandomFactor, Variation, drop_constant, limit_field, plain_field
-from ooc_solver.io.smps.laws import law_tree
+from ooc_solver.io.smps.laws import LawTree, law_tree
 from ooc_solver.io.smps.layout import PARTS, PeriodBlock, PeriodLayout
 from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.probabilities import check_signs
-from ooc_solver.io.smps.scenarios import scenario_tree
+from ooc_solver.io.smps.scenarios import ScenarioTree, scenario_tree
 from ooc_solver.io.smps.stoch import Stoch
-from ooc_solver.io.smps.tables import Inheritance, tabulate
-from ooc_solver.io.smps.trees import OutcomesOfSource, SmpsTree
+from ooc_solver.io.smps.tables import Inheritance, OutcomesOfSource, tabulate
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.transforms.carry import add_copies
+
+SmpsTree = LawTree | ScenarioTree
 
 # What Python's objects take, apart from the contents of arrays.
 _CLASS_BYTES = 6000
@@ -92,9 +93,8 @@ def assemble(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> Pro
             fields={name: fields[name][0] for name in FIELDS},
         )
         carried = layout.column_numbers[layout.carries.carried[period]].tolist()
-        classes.append(
-            add_copies(node_class, layout.carries.sources(period), map(core.columns.name, carried))
-        )
+        names = map(core.columns.name, carried)
+        classes.append(add_copies(node_class, layout.carries.sources(period), names))
     return SmpsProblem(core, classes, tree, variations)
 
 

@@ -8,8 +8,7 @@ from ooc_solver.io.smps.entries import last_of_runs
 from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.probabilities import check_sum
 from ooc_solver.io.smps.stoch import Stoch
-from ooc_solver.io.smps.tables import Inheritance, tabulate
-from ooc_solver.io.smps.trees import OutcomesOfSource
+from ooc_solver.io.smps.tables import Inheritance, OutcomesOfSource, tabulate
 from ooc_solver.model.problem import Segment
 
 MAX_NODES = 50_000_000

@@ -1,5 +1,6 @@
 """The values that some numbers take in some outcomes, where an outcome lists only what it changes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,8 @@ class StepTable(NamedTuple):
 
 
 OutcomeTable = DenseTable | StepTable
+# A source of randomness is a law, or the choice of scenario. This gives a source's outcomes in a period.
+OutcomesOfSource = Callable[[int, int], Ints]
 
 
 def tabulate(

@@ -40,9 +40,8 @@ def write_smps(problem: Problem, path: str | os.PathLike[str], *, overwrite: boo
             node = problem.describe_node(*found.crossed[:2])
             raise InputError(f"{node}: a row's lower limit is above its upper one, which SMPS cannot express")
         for class_index, own in enumerate(found.classes):
-            periods.append(
-                WrittenPeriod(problem, class_index, own, namer, periods[-1].columns if periods else [])
-            )
+            above = periods[-1].columns if periods else []
+            periods.append(WrittenPeriod(problem, class_index, own, namer, above))
         name = safe_name(problem.name)
         listing = (f"./{os.path.basename(stem)}.{end}\n" for end in ends[1:])
         texts = listing, _core(problem, name, periods), _time(name, periods), _stoch(problem, name, periods)
@@ -77,9 +76,8 @@ def _core(problem: Problem, name: str, periods: list[WrittenPeriod]) -> Iterator
         yield from _columns(period, below)
     yield "RHS\n"
     for period in periods:
-        yield from (
-            line(f"    RHS {row}", b) for row, b in zip(period.rows, period.first["rhs"], strict=True)
-        )
+        for row, rhs in zip(period.rows, period.first["rhs"], strict=True):
+            yield line(f"    RHS {row}", rhs)
         yield f"    RHS {period.filler} 1.0\n" * bool(period.filler)
     yield "RANGES\n" * any(period.is_ranged.any() for period in periods)
     for period in periods:
@@ -87,9 +85,8 @@ def _core(problem: Problem, name: str, periods: list[WrittenPeriod]) -> Iterator
         yield from (line(f"    RNG {period.rows[row]}", period.first["range"][row]) for row in ranged)
     yield "BOUNDS\n"
     for period in periods:
-        yield from map(
-            _bounds, period.columns, period.first["lower"].tolist(), period.first["upper"].tolist()
-        )
+        lower, upper = period.first["lower"].tolist(), period.first["upper"].tolist()
+        yield from map(_bounds, period.columns, lower, upper)
         yield f" FX BND {period.one} 1.0\n" * bool(period.one)
     yield "QUADOBJ\n" * any(len(period.node_class.Q) for period in periods)
     for period in periods:

@@ -111,9 +111,8 @@ class _Unrolled:
             state: next(iter(names)) if len(names) == 1 else f"{state} (out)" for state, names in ends.items()
         }
         numbers = {own: own.numbers | self._links(own, passed) for own in subproblems}
-        keys = {
-            key: at for at, key in enumerate(dict.fromkeys(key for own in numbers.values() for key in own))
-        }
+        distinct = dict.fromkeys(key for own in numbers.values() for key in own)
+        keys = {key: at for at, key in enumerate(distinct)}
         certain = {own: [given.get(key, absent(key)) for key in keys] for own, given in numbers.items()}
         table = np.empty((len(outcomes), len(keys)))
         for row, (name, at) in zip(table, outcomes, strict=True):

@@ -54,9 +54,7 @@ class StoredProblem(Problem):
         self.traffic = group.folder.traffic
         self._variants: dict[tuple[int, str], ArrayReader] = {}
         self._tables: dict[tuple[int, str], ArrayReader] = {}
-        varying = [
-            (index, name) for index, c in enumerate(classes) for name in FIELDS if c.fields[name].varies
-        ]
+        varying = [(at, name) for at, c in enumerate(classes) for name in FIELDS if c.fields[name].varies]
         for done, (class_index, name) in enumerate(varying):
             coming = varying[done : done + _OPENED_AHEAD]
             group.expect(f"classes/{k}/{n}_{part}" for k, n in coming for part in ("variants", "table"))

@@ -55,9 +55,6 @@ class Folder(Place):
     def exists(self, name: str = "") -> bool:
         return os.path.lexists(self.path / name)
 
-    def is_folder(self) -> bool:
-        return os.path.isdir(self.path)
-
     def names(self) -> list[str]:
         with reporting("list", self):
             return sorted(os.listdir(self.path)) if self.exists() else []
@@ -177,7 +174,7 @@ class Lock:
     def __enter__(self) -> "Lock":
         # Locking the folder itself leaves no file behind, in ours or in one that we then refuse.
         path = self._folder.path
-        if self._folder.exists() and not self._folder.is_folder():
+        if self._folder.exists() and not os.path.isdir(path):
             raise RefusedError(f"{path} exists and is not a folder")
         self._folder.create()
         with reporting("lock", path):

@@ -9,6 +9,7 @@ import time
 import uuid
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from ooc_storage.errors import RefusedError, StorageError
@@ -112,12 +113,8 @@ class Lease:
     def _send(self, condition: Any) -> dict[str, Any]:
         self._renewals += 1  # S3's tag is a hash of the content, so that must change
         claim = json.dumps({"holder": self._holder, "seconds": self._term, "renewals": self._renewals})
-        store = self._client.store
-        return _version(
-            self._client.request(
-                "lock", self._key, lambda: store.put(self._key, claim.encode(), mode=condition)
-            )
-        )
+        put = partial(self._client.store.put, self._key, claim.encode(), mode=condition)
+        return _version(self._client.request("lock", self._key, put))
 
     def _read(self) -> _Claim | None:
         def send() -> tuple[dict[str, Any], bytes]:

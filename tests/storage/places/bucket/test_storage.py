@@ -151,7 +151,7 @@ def test_of_many_writers_one_wins(bucket):
 def test_a_silent_writer_is_taken_over_and_can_write_no_more(bucket, monkeypatch):
     sleeper, heir = locate(bucket), locate(bucket)
     with monkeypatch.context() as patch:
-        patch.setattr(lease.Lease, "_keep", lambda _: None)
+        patch.setattr(lease.Lease, "_renew_regularly", lambda _: None)
         lapsing = sleeper.lock().__enter__()
     started = time.monotonic()
     with heir.lock():
