@@ -14,7 +14,7 @@ from ooc_solver.transforms.carry import Carries, add_copies
 
 
 @dataclass(frozen=True)
-class FieldFormula:
+class RandomFormula:
     """The varying positions of a field: `start` + `weights` @ the products of random values."""
 
     start: Floats
@@ -63,7 +63,7 @@ class ColumnLayout:
     def _positions(self, holder: int, ids: Ints) -> Ints:
         return self._carries.positions(np.full(len(ids), holder), self._numbers(ids))
 
-    def node_class(self, class_index: int, count: int) -> tuple[NodeClass, dict[str, FieldFormula]]:
+    def node_class(self, class_index: int, count: int) -> tuple[NodeClass, dict[str, RandomFormula]]:
         """A class whose fields hold the deterministic values only, and formulas for the random values."""
         part, terms = self._parts[class_index], dict(self._terms[class_index])
         columns, rows = (Names.of(part.names[noun]) for noun in ("variable", "constraint"))
@@ -80,7 +80,7 @@ class ColumnLayout:
         i, j = (self._positions(class_index, square.factor(number)) for number in (0, 1))
         patterns["Q"], terms["Q"] = _matrix(square.scaled(1.0 + (i == j)), np.maximum(i, j), np.minimum(i, j))
         lengths |= {name: len(pattern) for name, pattern in patterns.items()}
-        fields, formulas = {}, dict[str, FieldFormula]()
+        fields, formulas = {}, dict[str, RandomFormula]()
         for name in FIELDS:
             fields[name], formula = _field(terms[name], lengths[name])
             formulas |= {} if formula is None else {name: formula}
@@ -107,7 +107,7 @@ def _matrix(terms: Monomials, rows: Ints, columns: Ints) -> tuple[Pattern, Monom
     return pattern, terms._replace(at=entries)
 
 
-def _field(terms: Monomials, length: int) -> tuple[Field, FieldFormula | None]:
+def _field(terms: Monomials, length: int) -> tuple[Field, RandomFormula | None]:
     certain, random = terms.select(~terms.is_random), terms.select(terms.is_random)
     base = np.bincount(certain.at, certain.coefficients, length).astype(float)
     if not len(random.at):
@@ -116,4 +116,4 @@ def _field(terms: Monomials, length: int) -> tuple[Field, FieldFormula | None]:
     products, columns = np.unique(random.randoms, axis=0, return_inverse=True)
     weights = sp.csr_array((random.coefficients, (rows, columns.ravel())), (len(varying), len(products)))
     parts = tuple(np.unique(parts_of(products[products != NONE])).tolist())
-    return Field(base, varying.astype(np.int32)), FieldFormula(base[varying], products, weights, parts)
+    return Field(base, varying.astype(np.int32)), RandomFormula(base[varying], products, weights, parts)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.assembly.classes import ColumnLayout, FieldFormula
+from ooc_solver.assembly.classes import ColumnLayout, RandomFormula
 from ooc_solver.assembly.levels import BATCH_VALUES, Level
 from ooc_solver.assembly.parts import Part
 from ooc_solver.model.classes import Field, NodeClass
@@ -25,7 +25,7 @@ class BuiltProblem(Problem):
 
     def __init__(self, name: str, parts: Sequence[Part], levels: Sequence[Level], maximize: bool) -> None:
         self._levels, layout = levels, ColumnLayout(parts)
-        self._formulas: dict[tuple[int, str], tuple[FieldFormula, Level | None]] = {}
+        self._formulas: dict[tuple[int, str], tuple[RandomFormula, Level | None]] = {}
         self._is_labelled = any(level.has_names for level in levels)
         classes = [
             self._with_variants(k, *layout.node_class(k, level.count)) for k, level in enumerate(levels)
@@ -33,7 +33,7 @@ class BuiltProblem(Problem):
         super().__init__(name, classes, maximize)
 
     def _with_variants(
-        self, class_index: int, node_class: NodeClass, formulas: dict[str, FieldFormula]
+        self, class_index: int, node_class: NodeClass, formulas: dict[str, RandomFormula]
     ) -> NodeClass:
         fields = dict(node_class.fields)
         for name, formula in formulas.items():
@@ -69,7 +69,7 @@ class BuiltProblem(Problem):
             table[start : start + step] = self._rows(class_index, formula, source, rows[start : start + step])
         return table
 
-    def _rows(self, class_index: int, formula: FieldFormula, source: Level | None, rows: Ints) -> Floats:
+    def _rows(self, class_index: int, formula: RandomFormula, source: Level | None, rows: Ints) -> Floats:
         def values(part: int) -> Floats:
             level = self._levels[part]
             if level is source and level.outcomes is not None:

@@ -66,7 +66,8 @@ class Monomials(NamedTuple):
         return np.asarray((self.randoms != NONE).any(axis=1))
 
     def select(self, chosen: Bools | Ints) -> "Monomials":
-        return self._make(array[chosen] for array in self)
+        factors = self.columns[chosen], self.randoms[chosen]
+        return Monomials(self.at[chosen], self.coefficients[chosen], *factors)
 
     def moved(self, at: Ints) -> "Monomials":
         """The terms with term i moved to the element `at[i]`."""
