@@ -2,22 +2,29 @@
 
 import hashlib
 import os
+import pickle
 import re
+import sys
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KERNELS = re.compile(rb"\n@((vector_)?(kernel|inlined)|intrinsic)\n")
 _VECTOR_MATH = {"contract", "reassoc", "nsz", "nnan", "ninf"}
+
+cache_failures: list[Exception] = []  # why this process could not save some kernels
 
 
 def kernel_sources() -> list[Path]:
@@ -30,36 +37,61 @@ def kernel_sources() -> list[Path]:
 
 @cache
 def cache_folder() -> Path:
-    """A folder for this version of the kernels: numba alone misses a change in a callee's file."""
-    digest = hashlib.sha256(numba.__version__.encode())
+    """One for each CPU, Python and install, so that what a folder holds is what this process would load.
+
+    The sources count too, since numba alone misses a change in a callee's file.
+    """
+    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()  # type: ignore[attr-defined]
+    features = numba.config.CPU_FEATURES or get_host_cpu_features()  # type: ignore[attr-defined]
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {cpu} {features}".encode())
     for path in kernel_sources():
-        digest.update(path.read_bytes())
+        digest.update(f"{path} {path.stat().st_mtime}".encode(errors="replace") + path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(os.environ.get("NUMBA_CACHE_DIR") or home, "ooc-solver", digest.hexdigest()[:16])
 
 
-def _with_fast_cache_load(dispatcher: Any) -> Any:
-    """Skip the 0.3 s in which numba, before reading its cache, imports all that it might compile."""
-    store: Any = getattr(dispatcher, "_cache", None)
-    if hasattr(store, "_load_overload") and hasattr(store, "_guard_against_spurious_io_errors"):
+@cache
+def can_cache() -> bool:
+    """Numba reads a cache only where it can also write."""
+    try:
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache_folder()).close()
+    except OSError as error:
+        cache_failures.append(error)
+        return False
+    return True
 
-        def load(signature: Any, context: Any) -> Any:
-            rtsys.initialize(context)
-            with store._guard_against_spurious_io_errors():
-                return store._load_overload(signature, context)
 
-        store.load_overload = load
+def _with_tolerant_cache(dispatcher: Any) -> Any:
+    """A cache that cannot be read or written costs a compilation, and never the solve."""
+    store = dispatcher._cache
+    save = store.save_overload
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)  # numba's own method also imports all that it might compile, for 0.3 s
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return store._load_overload(signature, context)
+
+    def try_to_save(signature: Any, compiled: Any) -> None:
+        try:
+            save(signature, compiled)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:  # saving reads the index first
+            cache_failures.append(error)
+
+    store.load_overload, store.save_overload = load, try_to_save
     return dispatcher
 
 
 def _compile(function: Function, fastmath: set[str], inline: bool = False) -> Function:
     # Kernels allocate nothing, so they need no reference counts, which threads would contend for.
     options: dict[str, Any] = dict(nogil=True, error_model="numpy", fastmath=fastmath, _nrt=False)
-    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())  # type: ignore[attr-defined]
     options |= dict(no_cfunc_wrapper=True, no_cpython_wrapper=inline, forceinline=inline)
+    if inline or not can_cache():
+        return cast(Function, numba.njit(**options)(function))
+    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())  # type: ignore[attr-defined]
     try:
-        return cast(Function, _with_fast_cache_load(numba.njit(cache=not inline, **options)(function)))
-    except RuntimeError:  # nowhere to write a cache
+        return cast(Function, _with_tolerant_cache(numba.njit(cache=True, **options)(function)))
+    except RuntimeError:  # the function has no source file, or the disk has filled up since
         return cast(Function, numba.njit(**options)(function))
     finally:
         numba.config.CACHE_DIR = default  # type: ignore[attr-defined]

@@ -1,5 +1,6 @@
 """Compile all kernels before a solve allocates anything, so that the two peaks of memory do not add up."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -11,7 +12,7 @@ from ooc_solver.ipm.barrier import StepLengths, Target
 from ooc_solver.ipm.correctors import Trial
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
 from ooc_solver.ipm.run import InteriorPointRun
-from ooc_solver.jit import cache_folder
+from ooc_solver.jit import cache_failures, cache_folder, can_cache
 from ooc_solver.kkt.choice import FEW_LINKS
 from ooc_solver.kkt.pcg.coupled import FEW_LONG_ROWS
 from ooc_solver.model.nodes import Node, from_nodes
@@ -33,7 +34,7 @@ def _marker(kernels: str) -> Path:
 
 
 def is_cached(kernels: str) -> bool:
-    return _marker(kernels).exists()
+    return can_cache() and _marker(kernels).exists()
 
 
 def will_not_compile(kernels: str) -> bool:
@@ -45,12 +46,24 @@ def compile_kernels(kernels: str, log: Log, poll: Callable[[], None] = lambda: N
     """`kernels` is the name of a linking solver, or CORRECTORS."""
     if kernels in _compiled or is_cached(kernels):
         return
-    if not (kernels == CORRECTORS and _compiled):  # they follow their linking solver's
-        log.note("Compiling the kernels. They are cached, so only the first run waits for this.")
+    is_first = not (kernels == CORRECTORS and _compiled)  # they follow their linking solver's
+    if is_first:
+        log.note("Compiling the kernels.")
     take_steps(kernels, poll)
     _compiled.add(kernels)
-    with suppress(OSError):
-        _marker(kernels).touch()
+    if not cache_failures:
+        with suppress(OSError):
+            _marker(kernels).touch()
+        if is_first:
+            log.note("The kernels are now cached, so later runs will not wait for this.")
+    elif is_first:
+        cause = getattr(cache_failures[0], "strerror", None) or "it is damaged"
+        warnings.warn(
+            f"cannot save the compiled kernels in {cache_folder()} ({cause}), so every run will "
+            "compile them; clear that folder or make room there, or set XDG_CACHE_HOME to another",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 def take_steps(kernels: str, poll: Callable[[], None] = lambda: None) -> None:

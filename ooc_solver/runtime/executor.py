@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from ooc_solver.arrays import Ints
 from ooc_solver.model.partition import partition
 from ooc_solver.model.problem import Problem
@@ -25,6 +23,7 @@ class Program:
     """All that a method's passes work with, but for the vectors' values. Each process builds its own."""
 
     # Compiled passes take their arrays from the planned buffers, and may run in either order of the chunks.
+    # Others call HiGHS, which would fix the size of a thread pool for good in the thread of our caller.
     is_compiled = False
     parts: Sequence[object] = ()  # large objects that passes refer to, in the same order in every process
     committed_vectors: Sequence[Vector] = ()  # whose records on disk serve as checkpoints
@@ -74,8 +73,9 @@ class Executor(ExitStack, Generic[AnyProgram]):
         )
         self.workspace.is_cache_short = plan.scratch_bytes + plan.projected_bytes > machine.free_memory()
         self.scheduler = Scheduler(self.chunks, plan.workers, plan.message_bytes, plan.wave_bytes)
+        self.scheduler.spares_caller = not self.program.is_compiled
         self.callback(self.scheduler.close)
-        self.enter_context(threadpool_limits(1, "blas"))  # the workers are the parallelism
+        self.enter_context(machine.single_threaded_blas)  # the workers are the parallelism
 
     def run(self, work: Pass) -> Totals:
         name, plan = work.declared_as.__name__, self.program.plan

@@ -95,6 +95,7 @@ class Scheduler:
             list(_waves(chunks, _steps(chunks, backwards), message_bytes, wave_bytes, longest))
             for backwards in (False, True)
         ]
+        self.spares_caller = False  # even a single worker gets a thread of its own
         self._workers = workers if len(chunks) > 1 else 1
         self._pool: ThreadPoolExecutor | None = None
 
@@ -164,7 +165,7 @@ class Scheduler:
         return visitor
 
     def _compute(self, graph: dict[Any, Any], keys: list[TaskKey]) -> Sequence[TaskReport]:
-        if self._workers == 1:
+        if self._workers == 1 and not self.spares_caller:
             return dask.local.get_sync(graph, keys)
         self._pool = self._pool or ThreadPoolExecutor(self._workers, "ooc-worker")
         try:

@@ -59,21 +59,21 @@ class Folders:
     def check_disk(self, method: Method) -> None:
         """Refuse a solve whose scratch, checkpoints and result cannot fit."""
         saved_bytes = 0 if self.is_scratch_apart else method.checkpoint_bytes
-        wanted = [(self._scratch, method.plan.scratch_bytes + saved_bytes)]
+        wanted = [(self.scratch, method.plan.scratch_bytes + saved_bytes)]
         if isinstance(self.out, Folder):
             wanted.append((self.out, result_bytes(method.problem.model)))
-            if isinstance(self._scratch, Folder) and _device(self._scratch.path) == _device(self.out.path):
-                wanted = [(self._scratch, sum(size for _, size in wanted))]
+            if isinstance(self.scratch, Folder) and _device(self.scratch.path) == _device(self.out.path):
+                wanted = [(self.scratch, sum(size for _, size in wanted))]
         for place, needed in wanted:
             self._require_disk(method.problem, place, needed)
 
     def check_least_disk(self, problem: Problem) -> None:
         """Refuse a tree of which not even x and its multipliers fit, before its plan blames the memory."""
         least = 3 * 8 * sum(int(c.count) * len(c.columns) for c in problem.classes) - self._options.memory
-        self._require_disk(problem, self._scratch, least, "over ")
+        self._require_disk(problem, self.scratch, least, "over ")
 
     @property
-    def _scratch(self) -> Place:
+    def scratch(self) -> Place:
         return self.working if self.is_scratch_apart or self.checkpoint is None else self.checkpoint
 
     def _require_disk(self, problem: Problem, place: Place, needed: int, over: str = "") -> None:

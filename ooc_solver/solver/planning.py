@@ -1,5 +1,6 @@
 """A plan for a problem, as users see it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import Survey, survey
 from ooc_solver.options import Options
-from ooc_solver.sizes import format_bytes
+from ooc_solver.sizes import MIB, format_bytes
 from ooc_solver.transforms.presolve import presolve
 from ooc_solver.transforms.two_stage import TwoStage
 
@@ -93,6 +94,9 @@ def _sizes(problem: Problem) -> dict[str, int]:
 def describe(summary: dict[str, Any]) -> str:
     """The lines that head a log."""
     size = {key: format_bytes(value) for key, value in summary.items() if key.endswith("_bytes")}
+    size["minimum_memory_bytes"] = (
+        f"{math.ceil(summary['minimum_memory_bytes'] / MIB)} MiB"  # so that it does
+    )
     parts = ", ".join(
         f"{name.replace('_', ' ')} {format_bytes(value)}" for name, value in summary["components"].items()
     )

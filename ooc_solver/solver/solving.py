@@ -9,6 +9,7 @@ from ooc_solver.method import AFRESH, Method, Status
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
 from ooc_solver.results.result import Result
+from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
 from ooc_solver.solver import planning, proofs, resume
 from ooc_solver.solver.checkpoint import Checkpoints
@@ -19,7 +20,7 @@ from ooc_solver.solver.stopping import Stopped
 from ooc_solver.solver.summary import FINAL, ResultMaker
 from ooc_solver.transforms.presolve import has_fixed_states
 from ooc_solver.transforms.scaling import Scaling, choose_scaling
-from ooc_storage import DamageError, Place, RefusedError, StorageError, Traffic
+from ooc_storage import DamageError, Folder, Place, RefusedError, StorageError, Traffic
 
 
 def solve(problem: Problem, options: Options, log: Log, keep_values: bool = True) -> Result:
@@ -85,6 +86,7 @@ class _Solve:
                 session.cluster.require_sharing(self._scratch(stack), problem.place)
         plan = planning.summarise(method, self._options)
         session.log.plan(plan, planning.describe(plan))
+        self._warn_of_scratch_in_ram(method)
         results = ResultMaker(problem, session, plan, folders.out, resumption.fingerprint, keep_values)
         if self._found.crossed and (verdict := proofs.crossed_bounds(problem)):
             return results.of_verdict(verdict, is_on_disk=False)
@@ -111,6 +113,16 @@ class _Solve:
             mirror.close()  # the problem can be streamed instead
             self._folders.check_disk(method)
         return method
+
+    def _warn_of_scratch_in_ram(self, method: Method) -> None:
+        place, size = self._folders.scratch, method.plan.scratch_bytes
+        if (size or self._options.scratch) and isinstance(place, Folder) and machine.is_in_ram(place.path):
+            warnings.warn(
+                f"the scratch at {place} is on a file system in RAM, so what is written there takes memory "
+                "beyond the budget; give --scratch a folder on a disk",
+                ModelWarning,
+                stacklevel=1,
+            )
 
     def _transform(self, fixes_states: bool = True) -> Method:
         self._found, self._reduced, self._reduced_found = planning.prepare(

@@ -8,6 +8,7 @@ import pytest
 import ooc_solver as ooc
 from ooc_solver.runtime.plan import RESERVED
 from ooc_solver.sizes import MIB
+from ooc_solver.solver.planning import describe
 
 # A child's peak starts from its parent's, so a small process stands between pytest and the solver.
 MEASURE = """
@@ -36,6 +37,13 @@ def test_the_peak_is_within_a_tight_budget_with_and_without_compiling(python, tm
         assert peak <= budget
         assert done.json["peak_memory_bytes"] == pytest.approx(peak, rel=0.05)
     assert ooc.verify(store, tmp_path / "cold").ok
+
+
+@pytest.mark.parametrize("products", [40, 400, 4000])
+def test_the_least_budget_in_the_log_works(products):
+    problem = ooc.generate_rm(3, 2, products=products, resources=8)
+    least = re.search(r"least budget.* is (.*)", describe(ooc.plan(problem)))[1]
+    assert ooc.solve(problem, memory=least, max_iterations=1).iterations == 1
 
 
 def test_a_refusal_names_the_least_budget_that_works(tmp_path):
