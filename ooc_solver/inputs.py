@@ -15,8 +15,8 @@ def load_problem(
 ) -> Problem:
     if risk is None:
         return read_problem(source, normalize, relax, **sampling)
-    from ooc_solver.risk.averse import Averse
+    from ooc_solver.risk.averse import RiskAverseProblem
     from ooc_solver.risk.settings import load_settings
 
     settings = load_settings(risk)  # first, so that a wrong key is refused at once
-    return Averse(read_problem(source, normalize, relax, **sampling), settings)
+    return RiskAverseProblem(read_problem(source, normalize, relax, **sampling), settings)

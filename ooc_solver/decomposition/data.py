@@ -7,9 +7,9 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.decomposition.layout import CutLayout
-from ooc_solver.model.extents import as_limits
+from ooc_solver.model.extents import as_bounds
 from ooc_solver.model.problem import Segment, Vectors
-from ooc_solver.model.solution import dual_units
+from ooc_solver.model.solution import dual_weights
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.transforms.scaling import Scaling
 
@@ -50,7 +50,7 @@ class ScaledData:
         elif name in ("cost", "constant"):
             table = table * ((columns if name == "cost" else 1.0) / self.objective_scale)
         else:
-            table = as_limits(table) * (rows if name.startswith("row") else 1 / columns)
+            table = as_bounds(table) * (rows if name.startswith("row") else 1 / columns)
         return Vectors(table, variant)
 
 
@@ -68,7 +68,7 @@ class SegmentData:
         path_probability, has_cost = (
             nodes.from_parents("path")[nodes.parent].T if nodes.class_index else (1.0, 1.0)
         )
-        self.branch_probability = dual_units(probability)
+        self.branch_probability = dual_weights(probability)
         self.path_probability, self.has_cost = (
             path_probability * self.branch_probability,
             np.where(probability > 0, has_cost, 0.0),

@@ -10,15 +10,16 @@ from ooc_solver.decomposition.layout import CutLayout
 from ooc_solver.decomposition.passes import CopyVector, GenerateCuts, ResetCuts
 from ooc_solver.decomposition.recovery import ReducedCosts, ReplayDuals
 from ooc_solver.decomposition.run import DecompositionRun
-from ooc_solver.errors import BudgetError, InputError
+from ooc_solver.errors import InputError
 from ooc_solver.method import Method, NewExecutor, transfer_needs
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
 from ooc_solver.results import check
 from ooc_solver.runtime.executor import Environment, Program
-from ooc_solver.runtime.plan import CLASS_OVERHEAD, RESERVED, SCALING_BYTES, Needs, Planner
-from ooc_solver.sizes import MIB, format_bytes
+from ooc_solver.runtime.plan import CLASS_OVERHEAD, SCALING_BYTES, Needs, Planner
+from ooc_solver.sizes import MIB
 from ooc_solver.transforms import two_stage
+from ooc_solver.transforms.chain import final_scaling
 from ooc_solver.transforms.scaling import Scaling
 from ooc_storage import Records
 
@@ -31,15 +32,16 @@ class Decomposition(Method):
     needs_scratch = True  # for the duals of more passes than the plan counts
 
     def __init__(self, problem: Problem, equalities: Sequence[Bools], options: Options) -> None:
-        self.problem = solved = _in_two_stages(problem, options) if options.two_stage else problem
-        self._options, self._layout = options, CutLayout(solved, options.most_groups)
-        layout, counts = self._layout, [node_class.count for node_class in solved.classes]
+        self.problem, step = problem, problem.find(two_stage.TwoStage)
+        tree = step.source if step else problem
+        self._options, self._layout = options, CutLayout(problem, options.most_groups)
+        layout, counts = self._layout, [node_class.count for node_class in problem.classes]
         model = Needs(
-            resident_bytes=solved.resident_bytes + CLASS_OVERHEAD * len(counts),
-            workspace_bytes=max(*check.node_bytes(solved.model, is_postsolved=True), CHECK_BYTES),
+            resident_bytes=problem.resident_bytes + CLASS_OVERHEAD * len(counts),
+            workspace_bytes=max(*check.node_bytes(problem.model, is_postsolved=True), CHECK_BYTES),
         )
         needs = layout.needs(PASSES) + model + transfer_needs(problem, options)
-        entries = sum(len(node_class.W) + len(node_class.T) for node_class in problem.classes)
+        entries = sum(len(node_class.W) + len(node_class.T) for node_class in tree.classes)
         planner = Planner(
             counts, lambda _: needs, SCALING_BYTES * entries, 0, options.chunk_size or LARGEST_CHUNK
         )
@@ -52,7 +54,7 @@ class Decomposition(Method):
         groups = max(storage.groups for storage in layout.storages)
         self.reason = f"cuts for up to {groups:,} group(s) of children at a node"
         if options.two_stage:
-            aggregate = len(solved.classes[0].columns)
+            aggregate = len(problem.classes[0].columns)
             self.reason += f"; in two stages, with {aggregate:,} aggregate variables in the first"
         elif options.method != "myopic" and two_stage.is_block_separable(problem):
             self.reason += "; the recourse is block-separable, so --two-stage applies"
@@ -71,20 +73,9 @@ class Decomposition(Method):
 
     def open(self, scaling: Scaling, environment: Environment, new_executor: NewExecutor) -> DecompositionRun:
         """`scaling` is the tree's, even if the tree is solved in two stages."""
-        if isinstance(self.problem, two_stage.TwoStage):
-            scaling = self.problem.scaling(scaling)
+        scaling = final_scaling(self.problem, scaling)
         # Only the pass that calls HiGHS polls: the others are short, and must still run after a stop.
         executor = new_executor(
             replace(environment, poll=lambda: None), partial(Program, self.problem, self.plan)
         )
         return DecompositionRun(executor, ScaledData(self._layout, scaling), self._options, environment.poll)
-
-
-def _in_two_stages(reduced: Problem, options: Options) -> Problem:
-    if (needed := RESERVED + two_stage.two_stage_bytes(reduced)) > options.memory:
-        raise BudgetError(
-            f"the first stage holds every node that has children, and needs over {format_bytes(needed)}; "
-            "give more --memory, or leave out --two-stage",
-            needed,
-        )
-    return two_stage.TwoStage(reduced)

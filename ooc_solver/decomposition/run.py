@@ -109,7 +109,7 @@ class DecompositionRun:
             self._nested.recover_duals(candidate)
             duals = executor.reader(self._layout.duals)
         point = executor.reader(self._layout.points[candidate.point])
-        solution = problem.postsolve(RecoveredSolution(self._data, point, duals))
+        solution = problem.to_model(RecoveredSolution(self._data, point, duals))
         machine.trim_heap()
         progress = partial(executor.environment.log.progress, "check")
         found = check.check(problem.model, solution, self.scheduler, progress)

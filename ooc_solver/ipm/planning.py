@@ -24,6 +24,7 @@ from ooc_solver.runtime.executor import Program
 from ooc_solver.runtime.plan import LARGEST_CHUNK, SCALING_BYTES, Needs, Plan, Planner
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.sizes import MIB
+from ooc_solver.transforms.presolve import PresolveStep
 from ooc_solver.transforms.scaling import Scaling
 from ooc_solver.transforms.standard import StandardClass, StandardForm, standard_classes
 
@@ -48,7 +49,7 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
     entries = [len(shape.W) + len(shape.T) + len(shape.Q) for shape in shapes]
     setup_bytes = SCALING_BYTES * sum(entries) + ANALYSIS_BYTES * max(entries)
     data, vectors = DataSizes(problem, classes), IterationVectors(shapes)
-    check_bytes = check.node_bytes(problem.model, is_postsolved=problem.model is not problem)
+    check_bytes = check.node_bytes(problem.model, is_postsolved=problem.has(PresolveStep))
     others = transfer_needs(problem, options) + Needs(check_bytes=np.array(check_bytes))
 
     def bordered(linking: Backend) -> Backend:

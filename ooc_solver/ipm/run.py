@@ -23,21 +23,19 @@ from ooc_solver.runtime import machine
 from ooc_solver.runtime.executor import Executor
 from ooc_solver.runtime.log import IterationRecord
 from ooc_solver.runtime.reader import VectorReader
-from ooc_solver.transforms.standard import StandardForm
 
 CLEAR_VIOLATION = 1e-3  # of a row, in the model's own units
 
 
 @dataclass(frozen=True)
 class IterateSolution:
-    """An iterate as a solution of the problem that the standard form was made from."""
+    """An iterate as a solution of the standard form."""
 
-    form: StandardForm
     reader: VectorReader
 
     def read(self, segment: Segment) -> Values:
         iterate = Iterate(*self.reader.arrays(segment))
-        return self.form.unscaled(segment.class_index, iterate.x, iterate.y, iterate.z)
+        return Values(iterate.x, iterate.y, iterate.z)
 
 
 class InteriorPointRun:
@@ -113,7 +111,7 @@ class InteriorPointRun:
     def solution(self, candidate: Point | VectorReader) -> Solution:
         """In the terms of the user's model."""
         reader = self.executor.reader(candidate.iterate) if isinstance(candidate, Point) else candidate
-        return self.problem.postsolve(IterateSolution(self.form, reader))
+        return self.problem.to_model(self.form.backward(IterateSolution(reader)))
 
     def evaluate(self, candidate: Point | VectorReader) -> Evaluation:
         self.executor.release_buffers()

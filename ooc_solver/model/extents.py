@@ -11,7 +11,7 @@ from ooc_solver.errors import InputError
 from ooc_solver.model.curvature import Curvature, Violation
 from ooc_solver.model.problem import Problem, Segment
 
-INFINITE_LIMIT = 1e20  # a bound or row limit of this size is no limit
+INFINITE_BOUND = 1e20  # a bound of this size, on a column or a row, counts as absent
 BATCH_VALUES = 2**18  # 2 MiB
 
 _OPEN_ENDS = {"lower": -np.inf, "row_lower": -np.inf, "upper": np.inf, "row_upper": np.inf}
@@ -25,7 +25,7 @@ _NOUNS = {
 }
 
 
-class Entry(NamedTuple):
+class FieldEntry(NamedTuple):
     """A value in the model. `variant` is its row of the field's table, or -1 if all nodes have it."""
 
     size: float
@@ -68,18 +68,17 @@ class Extent(NamedTuple):
     lowest: Floats
     highest: Floats
     magnitudes: NDArray[np.float32]  # the largest finite absolute value
-    extremes: list[Entry]  # the smallest and the largest nonzero finite one, if any
+    extremes: list[FieldEntry]  # the smallest and the largest nonzero finite one, if any
     warning: str = ""  # for a Q that is semidefinite only up to rounding
 
 
 def node_batches(problem: Problem, class_index: int) -> Iterator[Segment]:
-    count, step = problem.classes[class_index].count, BATCH_VALUES // 4
-    return (Segment(class_index, start, min(start + step, count)) for start in range(0, count, step))
+    return problem.whole(class_index).pieces(BATCH_VALUES // 4)
 
 
-def as_limits(values: Floats) -> Floats:
-    """The values, with those too large to be limits made infinite."""
-    huge = np.abs(values) >= INFINITE_LIMIT
+def as_bounds(values: Floats) -> Floats:
+    """The values, with those too large to be bounds made infinite."""
+    huge = np.abs(values) >= INFINITE_BOUND
     return np.where(huge, np.copysign(np.inf, values), values) if huge.any() else values
 
 
@@ -89,12 +88,12 @@ def measure(problem: Problem, class_index: int, name: str) -> Extent:
     if count == 0:
         return Extent(field.base, field.base, np.zeros(0, np.float32), [])
     lowest, highest, magnitudes = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(count)
-    extremes: list[Entry] = []
+    extremes: list[FieldEntry] = []
     convexity = _Convexity(problem, class_index) if name == "Q" else None
     for batch in _batches(problem, class_index, name, convexity):
         values, at = batch.values, batch.positions
         if name in _OPEN_ENDS:
-            values = as_limits(values)
+            values = as_bounds(values)
         lowest[at] = np.minimum(lowest[at], values.min(axis=0))
         highest[at] = np.maximum(highest[at], values.max(axis=0))
         sizes = _finite_sizes(problem, batch, values)
@@ -108,7 +107,7 @@ def measure(problem: Problem, class_index: int, name: str) -> Extent:
     return Extent(lowest, highest, magnitudes.astype(np.float32), extremes, warning)
 
 
-class _Batch(NamedTuple):
+class _ValueBlock(NamedTuple):
     """Some values of a field: a row for each of `variants`, and a column for each of `positions`."""
 
     class_index: int
@@ -117,21 +116,23 @@ class _Batch(NamedTuple):
     variants: Ints
     positions: Ints
 
-    def entry(self, flat_index: int | np.integer) -> Entry:
+    def entry(self, flat_index: int | np.integer) -> FieldEntry:
         row, column = divmod(int(flat_index), len(self.positions))
         size = abs(float(self.values[row, column]))
-        return Entry(size, self.class_index, self.field, int(self.positions[column]), int(self.variants[row]))
+        return FieldEntry(
+            size, self.class_index, self.field, int(self.positions[column]), int(self.variants[row])
+        )
 
 
 def _batches(
     problem: Problem, class_index: int, name: str, convexity: "_Convexity | None"
-) -> Iterator[_Batch]:
+) -> Iterator[_ValueBlock]:
     """The base's own positions, then the table. Q's curvature is tested after the caller has seen a batch."""
     field = problem.classes[class_index].fields[name]
     is_shared = np.ones(len(field.base), bool)
     is_shared[field.varying] = False
     if len(shared := np.flatnonzero(is_shared)):
-        yield _Batch(class_index, name, field.base[None, shared], np.array([-1]), shared)
+        yield _ValueBlock(class_index, name, field.base[None, shared], np.array([-1]), shared)
     if not field.varies:
         if convexity:
             convexity.check(field.base[None], np.array([-1]))
@@ -140,13 +141,13 @@ def _batches(
     for start in range(0, field.variants, step):
         variants = np.arange(start, min(start + step, field.variants))
         table = problem.table(class_index, name, variants)
-        yield _Batch(class_index, name, table, variants, field.varying)
+        yield _ValueBlock(class_index, name, table, variants, field.varying)
         if convexity:
             convexity.check(field.expand(table), variants)
 
 
-def _finite_sizes(problem: Problem, batch: _Batch, values: Floats) -> Floats:
-    """Absolute values, with zero for a limit that is absent. Any other value must be finite."""
+def _finite_sizes(problem: Problem, batch: _ValueBlock, values: Floats) -> Floats:
+    """Absolute values, with zero for a bound that is absent. Any other value must be finite."""
     sizes = np.abs(values)
     if np.isfinite(sizes.max()):
         return sizes
@@ -165,18 +166,15 @@ class _Convexity:
     """Refuses a Q that is not semidefinite, or words a warning if rounding explains that."""
 
     def __init__(self, problem: Problem, class_index: int) -> None:
-        self._problem, self._class_index, self._curvature = (
-            problem,
-            class_index,
-            Curvature(problem.classes[class_index]),
-        )
+        self._problem, self._class_index = problem, class_index
+        self._curvature = Curvature(problem.classes[class_index])
         self._sense, self._shape = (-1, "concave") if problem.maximize else (1, "convex")
         self.warning = ""
 
     def check(self, values: Floats, variants: Ints) -> None:
         if (found := self._curvature.find_violation(self._sense * values)) is None:
             return
-        entry = Entry(0, self._class_index, "Q", found.position, int(variants[found.matrix]))
+        entry = FieldEntry(0, self._class_index, "Q", found.position, int(variants[found.matrix]))
         cause = self._cause(found, entry, values[found.matrix, found.position])
         if not found.is_rounding:
             sign = "negative" if self._problem.maximize else "positive"
@@ -186,7 +184,7 @@ class _Convexity:
             "rounding its entries to six digits can explain that, so Q is used as it is"
         )
 
-    def _cause(self, found: Violation, entry: Entry, value: float) -> str:
+    def _cause(self, found: Violation, entry: FieldEntry, value: float) -> str:
         size = f"an eigenvalue of {self._sense * found.eigenvalue:.1e} when scaled to a unit diagonal"
         if found.is_rounding or found.columns > 2:
             own = self._problem.classes[self._class_index]

@@ -21,10 +21,7 @@ def sizes(problem: Problem) -> dict[str, int]:
     class, whatever its value there.
     """
     classes = problem.classes
-    strategic = [
-        class_index == 0 or (c.group != "operational" and c.count > 0)
-        for class_index, c in enumerate(classes)
-    ]
+    strategic = [k == 0 or (c.group != "operational" and c.count > 0) for k, c in enumerate(classes)]
     depths, scenarios = [1], 0
     for class_index, node_class in enumerate(classes):
         if class_index:
@@ -58,8 +55,7 @@ def childless(problem: Tree, class_index: int, successors: list[int]) -> int:
         return count
     if count == 1 or any(_is_large_and_even(problem, child) for child in successors):
         return 0
-    for start in range(0, count, _BATCH):
-        parents = Segment(class_index, start, min(start + _BATCH, problem.classes[class_index].count))
+    for parents in problem.whole(class_index).pieces(_BATCH):
         count -= int(np.count_nonzero(has_children(problem, parents, successors)))
     return count
 
@@ -67,17 +63,14 @@ def childless(problem: Tree, class_index: int, successors: list[int]) -> int:
 def has_children(problem: Tree, parents: Segment, class_indices: list[int]) -> Bools:
     found = np.zeros(parents.size, bool)
     for class_index in class_indices:
-        _, first, stop = problem.children(parents, class_index)
-        for at in range(first, stop, _BATCH):
-            found[problem.parents(Segment(class_index, at, min(at + _BATCH, stop))) - parents.start] = True
+        for children in problem.children(parents, class_index).pieces(_BATCH):
+            found[problem.parents(children) - parents.start] = True
     return found
 
 
 def _is_large_and_even(problem: Tree, class_index: int) -> bool:
-    count, parents = (
-        int(problem.classes[class_index].count),
-        int(problem.classes[problem.classes[class_index].parent].count),
-    )
+    own = problem.classes[class_index]
+    count, parents = int(own.count), int(problem.classes[own.parent].count)
     siblings, rest = divmod(count, parents)
     if count <= _MOST_READ or rest:
         return False

@@ -60,22 +60,22 @@ class Node:
     row_names: Sequence[str] | None = None  # r0, r1, ...
 
 
-class _Entries(NamedTuple):
+class _Nonzeros(NamedTuple):
     """A matrix's nonzeros, at the places column * 2^32 + row."""
 
     places: Ints
     values: Floats
 
 
-class _Checked(NamedTuple):
+class _CheckedNode(NamedTuple):
     name: str
     parent: int
     probability: float
     vectors: dict[str, Floats]
-    matrices: dict[str, _Entries]
+    matrices: dict[str, _Nonzeros]
 
 
-class _Shape(NamedTuple):
+class _ClassKey(NamedTuple):
     """What the nodes of a class agree on, beside the class of their parents."""
 
     group: str
@@ -110,7 +110,7 @@ class ExplicitProblem(Problem):
         pending, classes = [(-1, shape, [root])], []
         for class_index, (parent, shape, members) in enumerate(pending):
             classes.append(self._add_class(class_index, parent, shape, members))
-            below: dict[_Shape, list[_Checked]] = {}
+            below: dict[_ClassKey, list[_CheckedNode]] = {}
             for index, member in enumerate(members):
                 for child in children.get(member.name, ()):
                     child_shape, checked = _check(child, index, len(shape.columns))
@@ -122,7 +122,9 @@ class ExplicitProblem(Problem):
                 raise InputError(f"node {node.name!r} is not below the root: its ancestors form a cycle")
         super().__init__(name, classes, maximize)
 
-    def _add_class(self, class_index: int, parent: int, shape: _Shape, members: list[_Checked]) -> NodeClass:
+    def _add_class(
+        self, class_index: int, parent: int, shape: _ClassKey, members: list[_CheckedNode]
+    ) -> NodeClass:
         self._names += [member.name for member in members]
         self._parents.append(np.array([member.parent for member in members], np.int64))
         self._probabilities.append(np.array([member.probability for member in members]))
@@ -199,7 +201,7 @@ def _children(nodes: Sequence[Node]) -> dict[str | None, list[Node]]:
     return children
 
 
-def _check(node: Node, parent: int, parent_columns: int) -> tuple[_Shape, _Checked]:
+def _check(node: Node, parent: int, parent_columns: int) -> tuple[_ClassKey, _CheckedNode]:
     data = {name: _numbers(node, name, 1) for name in _COLUMN_FIELDS + _ROW_FIELDS}
     data |= {name: _numbers(node, name, 2) for name in _MATRICES if getattr(node, name) is not None}
     columns = _names(node, "column", data, dict.fromkeys(_COLUMN_FIELDS, 0) | {"W": 1, "Q": 0})
@@ -214,7 +216,9 @@ def _check(node: Node, parent: int, parent_columns: int) -> tuple[_Shape, _Check
     matrices = {name: _entries(data.get(name)) for name in _MATRICES}
     matrices["Q"] = _lower_triangle(node, matrices["Q"], columns)
     probability = float(_numbers(node, "probability", 0))
-    return _Shape(node.group, columns, rows), _Checked(node.name, parent, probability, vectors, matrices)
+    return _ClassKey(node.group, columns, rows), _CheckedNode(
+        node.name, parent, probability, vectors, matrices
+    )
 
 
 def _numbers(node: Node, name: str, dimensions: int) -> Any:
@@ -255,9 +259,9 @@ def _names(node: Node, what: str, data: dict[str, Any], axes: dict[str, int]) ->
     return names
 
 
-def _entries(matrix: Any) -> _Entries:
+def _entries(matrix: Any) -> _Nonzeros:
     if matrix is None:
-        return _Entries(np.zeros(0, np.int64), np.zeros(0))
+        return _Nonzeros(np.zeros(0, np.int64), np.zeros(0))
     if sp.issparse(matrix):
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -265,14 +269,14 @@ def _entries(matrix: Any) -> _Entries:
     else:
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
-    return _Entries(columns.astype(np.int64) << 32 | rows, values)
+    return _Nonzeros(columns.astype(np.int64) << 32 | rows, values)
 
 
-def _lower_triangle(node: Node, Q: _Entries, names: tuple[str, ...]) -> _Entries:
+def _lower_triangle(node: Node, Q: _Nonzeros, names: tuple[str, ...]) -> _Nonzeros:
     columns, rows = np.divmod(Q.places, 2**32)
     if (rows == columns).all():
         return Q
-    pattern, (own, mirrored) = _union([Q, _Entries(rows << 32 | columns, Q.values)])
+    pattern, (own, mirrored) = _union([Q, _Nonzeros(rows << 32 | columns, Q.values)])
     rounding = 1e-12 * np.abs(own[np.isfinite(own)]).max(initial=0)
     unequal = np.flatnonzero(~np.isclose(own, mirrored, rtol=0, atol=rounding, equal_nan=True))
     if len(unequal):
@@ -282,10 +286,10 @@ def _lower_triangle(node: Node, Q: _Entries, names: tuple[str, ...]) -> _Entries
             f"node {node.name!r}: Q must be symmetric, but has {own[first]:g} at ({row!r}, {column!r}) "
             f"and {mirrored[first]:g} at ({column!r}, {row!r})"
         )
-    return _Entries(Q.places[rows >= columns], Q.values[rows >= columns])
+    return _Nonzeros(Q.places[rows >= columns], Q.values[rows >= columns])
 
 
-def _union(matrices: list[_Entries]) -> tuple[Pattern, Floats]:
+def _union(matrices: list[_Nonzeros]) -> tuple[Pattern, Floats]:
     """The pattern that holds them all, and the values of each on it."""
     places = np.unique(np.concatenate([matrix.places for matrix in matrices]))
     values = np.zeros((len(matrices), len(places)))

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.model.transform import View
 from ooc_solver.model.tree import OPERATIONAL
 
 # How far a group's sum may be from one. The excess lets 0.333333 x 3 and 0.95 pass despite rounding.
@@ -22,7 +22,7 @@ _WINDOW, _WINDOWS_KEPT = 2**12, 64  # parents whose sums `normalized` works out 
 def check_tree(problem: Problem) -> None:
     """Refuse parents out of order or range, and probabilities that cannot be used. Warn of inexact sums."""
     _check_root(problem)
-    summed = not getattr(problem, "probabilities_checked", False)
+    summed = not problem.probabilities_checked
     first, inexact = "", 0
     for parents, group, sums in _all_sums(problem):
         off = np.flatnonzero(summed & (np.abs(sums - 1) > SILENT))
@@ -57,11 +57,10 @@ def _groups(problem: Problem, class_index: int) -> dict[str, list[int]]:
 
 
 def _all_sums(problem: Problem) -> Iterator[tuple[Segment, str, Floats]]:
-    for class_index, node_class in enumerate(problem.classes):
+    for class_index in range(len(problem.classes)):
         for group, class_indices in _groups(problem, class_index).items():
             cursors = dict.fromkeys(class_indices, 0)
-            for start in range(0, node_class.count, _BATCH):
-                parents = Segment(class_index, start, min(start + _BATCH, node_class.count))
+            for parents in problem.whole(class_index).pieces(_BATCH):
                 yield parents, group, _sums(problem, parents, cursors)
 
 
@@ -79,9 +78,8 @@ def _sums(problem: Problem, parents: Segment, cursors: dict[int, int]) -> Floats
             owners = owners[: np.searchsorted(owners, parents.stop)]
             cursors[class_index] += len(owners)
             if len(owners):
-                probabilities = _checked_probabilities(
-                    problem, batch._replace(stop=cursors[class_index]), owners
-                )
+                children = batch._replace(stop=cursors[class_index])
+                probabilities = _checked_probabilities(problem, children, owners)
                 np.add.at(sums, owners - parents.start, probabilities)
                 has_children[owners - parents.start] = True
             if len(owners) < batch.size:
@@ -122,22 +120,17 @@ def normalized(problem: Problem) -> Problem:
     return _Normalized(problem)
 
 
-class _Normalized(Problem):
-    def __init__(self, inner: Problem) -> None:
-        super().__init__(inner.name, inner.classes, inner.maximize)
-        self._inner = inner
+class _Normalized(View):
+    def __init__(self, source: Problem) -> None:
+        super().__init__(source, source.classes)
         # Without a cache, each range of a large family would sum the whole family again.
         self._kept: dict[tuple[int, str, int], Floats] = {}
 
-    @property
-    def place(self) -> Any:
-        return self._inner.place
-
     def probabilities(self, segment: Segment) -> Floats:
-        probabilities = self._inner.probabilities(segment)
+        probabilities = self.source.probabilities(segment)
         if segment.class_index == 0 or segment.size == 0:
             return probabilities
-        parents = _checked_parents(self._inner, segment, 0)
+        parents = _checked_parents(self.source, segment, 0)
         windows, starts = np.unique(parents // _WINDOW, return_index=True)
         parts = zip(windows.tolist(), np.split(parents % _WINDOW, starts[1:]), strict=True)
         sums = np.concatenate(
@@ -152,30 +145,12 @@ class _Normalized(Problem):
             start = window * _WINDOW
             parents = Segment(above, start, min(start + _WINDOW, self.classes[above].count))
             cursors = {child: self.first_child(child, start) for child in _groups(self, above)[group]}
-            sums = _sums(self._inner, parents, cursors)
+            sums = _sums(self.source, parents, cursors)
             if len(self._kept) >= _WINDOWS_KEPT:
                 self._kept.clear()
             self._kept[above, group, window] = sums
         return sums
 
-    def parents(self, segment: Segment) -> Ints:
-        return self._inner.parents(segment)
-
-    def variants(self, segment: Segment, field: str) -> Ints:
-        return self._inner.variants(segment, field)
-
-    def table(self, class_index: int, field: str, rows: Ints) -> Floats:
-        return self._inner.table(class_index, field, rows)
-
-    def first_child(self, class_index: int, parent: int) -> int:
-        return self._inner.first_child(class_index, parent)
-
-    def labels(self, segment: Segment) -> list[str] | None:
-        return self._inner.labels(segment)
-
-    def describe_node(self, class_index: int, index: int) -> str:
-        return self._inner.describe_node(class_index, index)
-
     @property
     def resident_bytes(self) -> int:
-        return self._inner.resident_bytes + 8 * _WINDOW * _WINDOWS_KEPT
+        return self.source.resident_bytes + 8 * _WINDOW * _WINDOWS_KEPT

@@ -1,21 +1,24 @@
 """A scenario tree that is read a range of nodes at a time, wherever it comes from."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.classes import NodeClass
+from ooc_solver.model.solution import Solution
 from ooc_solver.model.tree import Segment, Tree
 
 if TYPE_CHECKING:
-    from ooc_solver.model.solution import Solution
     from ooc_storage import Place
 
 MOST_EXPECTATIONS = 32  # rows; each costs a pass in every iteration
+
+PassRunner = Callable[[str, Any], Mapping[str, Any]]  # runs a pass under a label, and gives its totals
+_Step = TypeVar("_Step")
 
 
 class Vectors(NamedTuple):
@@ -29,6 +32,7 @@ class Problem(Tree):
     """A scenario tree with its data, as the readers, the generators and `Model.build` give it.
 
     Subclasses make or read data on request, hold nothing in proportion to the tree, and are thread-safe.
+    `written`, `model`, `find`, `has`, `to_model` and `from_model` serve the chain: see `model.transform`.
 
     Args:
         name: The problem's name.
@@ -37,7 +41,9 @@ class Problem(Tree):
     """
 
     classes: tuple[NodeClass, ...]
-    derivation = ""  # how it was made from `written`
+    is_extended = False  # whether this is `written` with more columns and rows, such as those of risk
+    derivation = ""  # the settings that an extended problem was made with, for its fingerprint
+    probabilities_checked = False  # if so, the survey does not test that siblings' sum to one
 
     def __init__(self, name: str, classes: Sequence[NodeClass], maximize: bool = False) -> None:
         self.name = name
@@ -53,23 +59,51 @@ class Problem(Tree):
         """Some rows, distinct and ascending, of the table of a field that varies."""
 
     @property
-    def model(self) -> "Problem":
-        """The problem that this one stands for, and in whose terms a solution is judged."""
+    def written(self) -> "Problem":
+        """The start of the chain: the problem as its author wrote it."""
         return self
 
     @property
-    def written(self) -> "Problem":
-        """The model as its author wrote it, before risk was added."""
+    def model(self) -> "Problem":
+        """The problem of the chain in whose terms a solution is judged and saved."""
         return self
+
+    def find(self, step: type[_Step]) -> _Step | None:
+        """The last transform of a class in the chain that ends here, if there is one."""
+        return None
+
+    def has(self, step: type) -> bool:
+        return self.find(step) is not None
+
+    def to_model(self, solution: Solution) -> Solution:
+        """A solution of this problem as one of `model`."""
+        return solution
+
+    def from_model(self, solution: Solution) -> Solution:
+        """A solution of `model` as one of this problem."""
+        return solution
+
+    def summary_entries(self) -> dict[str, Any]:
+        """What this model adds to the summary of any result."""
+        return {}
+
+    def optimum_entries(self, solution: Solution, run_pass: PassRunner) -> dict[str, Any]:
+        """What replaces those entries if the result is optimal."""
+        return {}
+
+    def explain_infeasibility(self, proof: Solution, segments: Iterable[Segment]) -> str:
+        """What this model puts before the message of an infeasible result."""
+        return ""
 
     @property
     def place(self) -> "Place | None":
         """The store that its data is read from."""
         return None
 
-    def postsolve(self, solution: "Solution") -> "Solution":
-        """A solution of this problem as one of `model`."""
-        return solution
+    @property
+    def bytes_read(self) -> int:
+        """How much has been read from a store so far."""
+        return 0
 
     def expectation_weights(self, segment: Segment) -> Floats:
         """The conditional probabilities that expectation rows are weighted by."""

@@ -1,5 +1,7 @@
 """Primal and dual values over a tree, read a range of nodes at a time."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,8 +13,8 @@ from ooc_solver.model.tree import Segment
 class Values(NamedTuple):
     """One row for each node, carried columns and rows included.
 
-    A dual is the rate of change of the objective, in the model's own sense, with a row's limit; a reduced
-    cost is that with a column's bound. Both are conditional on reaching the node: see `dual_units`.
+    A dual is the rate of change of the objective, in the model's own sense, with a row's bound; a reduced
+    cost is that with a column's bound. Both are conditional on reaching the node: see `dual_weights`.
     """
 
     primal: Floats
@@ -24,7 +26,21 @@ class Solution(Protocol):
     def read(self, segment: Segment) -> Values: ...
 
 
-def dual_units(probabilities: Floats) -> Floats:
+@dataclass(frozen=True)
+class DerivedSolution:
+    """A Solution that is worked out on request. `primal` gives x alone, where that is cheaper."""
+
+    read: Callable[[Segment], Values]
+    primal: Callable[[Segment], Floats] | None = None
+
+
+def read_primal(solution: Solution, segment: Segment) -> Floats:
+    if isinstance(solution, DerivedSolution) and solution.primal:
+        return solution.primal(segment)
+    return solution.read(segment).primal
+
+
+def dual_weights(probabilities: Floats) -> Floats:
     """The factor from a node's duals to its parent's units, given its conditional probability.
 
     The product along the path turns conditional duals into those of the extensive form. A node of

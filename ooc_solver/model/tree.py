@@ -81,11 +81,8 @@ class Tree(ABC):
         """The children that the nodes of a segment have in one child class."""
         if segment.size == self.classes[segment.class_index].count:
             return self.whole(class_index)
-        return Segment(
-            class_index,
-            self.first_child(class_index, segment.start),
-            self.first_child(class_index, segment.stop),
-        )
+        start, stop = (self.first_child(class_index, parent) for parent in (segment.start, segment.stop))
+        return Segment(class_index, start, stop)
 
     @cached_property
     def child_classes(self) -> tuple[list[int], ...]:
@@ -157,10 +154,9 @@ class Tree(ABC):
         while True:
             yield batch
             for class_index in reversed(self.child_classes[batch.segment.class_index]):
-                if (
-                    class_index in class_indices
-                    and (children := self.children(batch.segment, class_index)).size
-                ):
+                if class_index not in class_indices:
+                    continue
+                if (children := self.children(batch.segment, class_index)).size:
                     pending.append((children, batch))
             if not pending:
                 return

@@ -11,11 +11,9 @@ from numpy.typing import NDArray
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.errors import ModelWarning
 from ooc_solver.model.classes import FIELDS
-from ooc_solver.model.extents import BATCH_VALUES, Entry, Extent, as_limits, measure, node_batches
-from ooc_solver.model.probabilities import check_tree, normalized
+from ooc_solver.model.extents import BATCH_VALUES, Extent, FieldEntry, as_bounds, measure, node_batches
+from ooc_solver.model.probabilities import check_tree
 from ooc_solver.model.problem import Problem
-
-__all__ = ["ClassSurvey", "Crossing", "Survey", "normalized", "survey"]
 
 WIDEST_RANGE = 1e10  # the ratio of largest to smallest that passes without a warning
 
@@ -27,11 +25,11 @@ _RANGES = {
     "row_limits": ("row_lower", "row_upper"),
 }
 _Line = Literal["column", "row"]
-_LIMITS: dict[_Line, tuple[str, str]] = {"column": ("lower", "upper"), "row": ("row_lower", "row_upper")}
+_BOUNDS: dict[_Line, tuple[str, str]] = {"column": ("lower", "upper"), "row": ("row_lower", "row_upper")}
 
 
 class Crossing(NamedTuple):
-    """A column or row of one node whose lower limit is above its upper one."""
+    """A column or row of one node whose lower bound is above its upper one."""
 
     class_index: int
     node: int  # within the class
@@ -44,7 +42,7 @@ class ClassSurvey:
     """What holds over all nodes of a class. Classes may share a vector of magnitudes, so it is read-only."""
 
     magnitudes: dict[str, NDArray[np.float32]]  # each position's largest finite absolute value, by field
-    equality: Bools  # rows whose two limits are equal in every node
+    equality: Bools  # rows whose two bounds are equal in every node
     fixed: Bools  # columns likewise
     spans: dict[str, Floats]  # by field, two rows: the least and the most at each position that varies
 
@@ -74,10 +72,10 @@ def survey(problem: Problem) -> Survey:
     """
     check_tree(problem)
     classes, crossed, warning = [], None, ""
-    extremes: dict[str, list[Entry]] = {name: [] for name in FIELDS}
+    extremes: dict[str, list[FieldEntry]] = {name: [] for name in FIELDS}
     shared: dict[tuple[str, int], NDArray[np.float32]] = {}
     for class_index, node_class in enumerate(problem.classes):
-        magnitudes, limits, spans = {}, {}, {}
+        magnitudes, bounds, spans = {}, {}, {}
         for name in FIELDS:
             extent, field = measure(problem, class_index, name), node_class.fields[name]
             extremes[name] += extent.extremes
@@ -90,9 +88,9 @@ def survey(problem: Problem) -> Survey:
             )
             spans[name] = np.array([extent.lowest[field.varying], extent.highest[field.varying]])
             if name.endswith(("lower", "upper")):
-                limits[name] = extent
-        fixed, column = _compare(problem, class_index, "column", limits["lower"], limits["upper"])
-        equality, row = _compare(problem, class_index, "row", limits["row_lower"], limits["row_upper"])
+                bounds[name] = extent
+        fixed, column = _compare(problem, class_index, "column", bounds["lower"], bounds["upper"])
+        equality, row = _compare(problem, class_index, "row", bounds["row_lower"], bounds["row_upper"])
         crossed = crossed or min(filter(None, (column, row)), default=None)
         classes.append(ClassSurvey(magnitudes, equality, fixed, spans))
     if warning:
@@ -103,13 +101,13 @@ def survey(problem: Problem) -> Survey:
 def _compare(
     problem: Problem, class_index: int, line: _Line, low: Extent, high: Extent
 ) -> tuple[Bools, Crossing | None]:
-    """Where the limits are equal in every node, and the first place where they cross."""
+    """Where the bounds are equal in every node, and the first place where they cross."""
     equal = (low.lowest == high.lowest) & (low.highest == high.highest)
-    # Elsewhere, no node's lower limit is above any node's upper one, and the extremes tell all.
+    # Elsewhere, no node's lower bound is above any node's upper one, and the extremes tell all.
     doubtful = np.flatnonzero(low.highest > high.lowest)
     crossing = None
     if len(doubtful):
-        for nodes, lower, upper in _pairs(problem, class_index, _LIMITS[line], doubtful):
+        for nodes, lower, upper in _pairs(problem, class_index, _BOUNDS[line], doubtful):
             equal[doubtful] &= (lower == upper).all(axis=0)
             for pair, at in np.argwhere(lower > upper)[:1]:
                 crossing = crossing or Crossing(class_index, int(nodes[pair]), line, int(doubtful[at]))
@@ -119,15 +117,15 @@ def _compare(
 def _pairs(
     problem: Problem, class_index: int, names: tuple[str, str], positions: Ints
 ) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Ascending nodes that stand for every pair of variants, with both their limits at some positions."""
+    """Ascending nodes that stand for every pair of variants, with both their bounds at some positions."""
     fields = problem.classes[class_index].fields
     step = max(1, BATCH_VALUES // 2 // len(fields[names[0]].base))
 
-    def limits(name: str, variants: Ints) -> Floats:
+    def bounds(name: str, variants: Ints) -> Floats:
         field = fields[name]
         rows, index = np.unique(variants, return_inverse=True)
         vectors = field.expand(problem.table(class_index, name, rows)) if field.varies else field.base[None]
-        return as_limits(vectors[:, positions])[index]
+        return as_bounds(vectors[:, positions])[index]
 
     for batch in node_batches(problem, class_index):
         low, high = (
@@ -140,10 +138,10 @@ def _pairs(
         )
         for start in range(0, len(firsts), step):
             nodes = firsts[start : start + step]
-            yield batch.start + nodes, limits(names[0], low[nodes]), limits(names[1], high[nodes])
+            yield batch.start + nodes, bounds(names[0], low[nodes]), bounds(names[1], high[nodes])
 
 
-def _ranges(problem: Problem, extremes: dict[str, list[Entry]]) -> dict[str, tuple[float, float]]:
+def _ranges(problem: Problem, extremes: dict[str, list[FieldEntry]]) -> dict[str, tuple[float, float]]:
     ranges = {}
     for title, names in _RANGES.items():
         entries = [entry for name in names for entry in extremes[name]]

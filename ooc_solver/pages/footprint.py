@@ -86,7 +86,7 @@ def _components(axes: Any, runs: dict[int, Row]) -> None:
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
 
 
-def _course(axes: Any, runs: dict[int, Row]) -> None:
+def _memory_history(axes: Any, runs: dict[int, Row]) -> None:
     for number, row in runs.items():
         if row["course"]:
             seconds, sizes = [at for at, _ in row["course"]], [size / MIB for _, size in row["course"]]
@@ -115,7 +115,7 @@ def _trade(axes: Any, runs: dict[int, Row]) -> None:
 _PLOTS: dict[str, tuple[str, str, Callable[[Any, dict[int, Row]], None]]] = {
     "Projected and measured peak": ("Run", "MiB", _peaks),
     "Projected memory by component": ("Run", "MiB", _components),
-    "Resident memory over time": ("Seconds", "MiB", _course),
+    "Resident memory over time": ("Seconds", "MiB", _memory_history),
     "Bytes moved": ("Run", "GiB", _traffic),
     "Time": ("Run", "Seconds", _times),
     "Time against memory": ("Measured peak, MiB", "Seconds", _trade),

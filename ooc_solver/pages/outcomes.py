@@ -33,10 +33,10 @@ def cost_section(result: Result) -> Section:
         for values, probabilities in scenario_costs(result.tree, result.costs):
             totals.put(count, values, probabilities)
             count += len(values)
-        mass = totals.expectation(np.ones_like)
-        mean, quantiles = totals.expectation(np.positive) / mass, totals.quantiles(mass * LEVELS)
-        deviation = np.sqrt(totals.expectation(lambda values: (values - mean) ** 2) / mass)
-        charts = [_density(totals, count, quantiles, mean, noun), _cumulative(totals, mass, noun)]
+        total = totals.expectation(np.ones_like)
+        mean, quantiles = totals.expectation(np.positive) / total, totals.quantiles(total * LEVELS)
+        deviation = np.sqrt(totals.expectation(lambda values: (values - mean) ** 2) / total)
+        charts = [_density(totals, count, quantiles, mean, noun), _cumulative(totals, total, noun)]
     facts = {"Mean": mean, "Standard deviation": deviation, "Least": quantiles[0], "5%": quantiles[1]}
     facts |= {"Median": quantiles[3], "95%": quantiles[5], "Most": quantiles[6]}
     text = f"The total along each of {count:,} scenarios, from the root to its end."
@@ -51,13 +51,13 @@ def _density(totals: Distribution, count: int, quantiles: Floats, mean: float, n
     axes = new_axes(noun.capitalize(), "Probability")
     if count <= FEW_SCENARIOS or quantiles[-1] - quantiles[0] <= 1e-6 * (1 + abs(mean)):
         width = max(quantiles[-1] - quantiles[0], 1e-2 * (1 + abs(mean))) / 1000
-        masses: dict[float, float] = defaultdict(float)
+        probability_sums: dict[float, float] = defaultdict(float)
         for values, probabilities in totals.blocks():
             cells, index = np.unique(np.round((values - quantiles[0]) / width), return_inverse=True)
-            for cell, mass in zip(cells, np.bincount(index, probabilities), strict=True):
-                masses[quantiles[0] + cell * width] += mass
-        axes.vlines(list(masses), 0, list(masses.values()), color=BLUE, linewidth=2)
-        axes.plot(list(masses), list(masses.values()), "o", color=BLUE)
+            for cell, total in zip(cells, np.bincount(index, probabilities), strict=True):
+                probability_sums[quantiles[0] + cell * width] += total
+        axes.vlines(list(probability_sums), 0, list(probability_sums.values()), color=BLUE, linewidth=2)
+        axes.plot(list(probability_sums), list(probability_sums.values()), "o", color=BLUE)
     else:
         edges = np.linspace(quantiles[0], quantiles[-1], BINS + 1)
         heights = sum(np.histogram(values, edges, weights=weights)[0] for values, weights in totals.blocks())
@@ -69,9 +69,9 @@ def _density(totals: Distribution, count: int, quantiles: Floats, mean: float, n
     return Chart.of(f"Probability of each {noun}", axes)
 
 
-def _cumulative(totals: Distribution, mass: float, noun: str) -> Chart:
+def _cumulative(totals: Distribution, total: float, noun: str) -> Chart:
     levels, axes = np.linspace(0, 1, 201), new_axes(noun.capitalize(), "Probability of no more")
-    axes.step(totals.quantiles(mass * levels), levels, where="post", color=BLUE)
+    axes.step(totals.quantiles(total * levels), levels, where="post", color=BLUE)
     axes.locator_params(axis="x", nbins=5)
     return Chart.of("Cumulative probability", axes)
 

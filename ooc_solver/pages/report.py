@@ -35,8 +35,8 @@ def write_report(result: Result, path: Location, names: Sequence[str], overwrite
         sections = [tree_section(result.tree)]
         if has_point:
             sections = [*_root(result), *sections, cost_section(result), fan_section(result, names)]
-        if result.course.get("history"):
-            sections.append(_solve(result, **result.course))
+        if result.history and result.history.iterations:
+            sections.append(_solve(result, *result.history))
         warning = "" if result.status == "optimal" else f"The status is {result.status}: {result.message}."
         warning += " The values below are not optimal, and may break constraints." * bool(
             warning and has_point and result.status != "feasible"

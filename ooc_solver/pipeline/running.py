@@ -25,7 +25,7 @@ from ooc_solver.pipeline.config import Config, Job
 from ooc_solver.pipeline.summary import Row
 from ooc_solver.results import verification
 from ooc_solver.results.store import open_result
-from ooc_solver.risk.averse import Averse
+from ooc_solver.risk.averse import RiskAverseProblem
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.events import EventLog
 from ooc_solver.runtime.log import Log
@@ -103,7 +103,7 @@ class _JobRunner:
     def _take_steps(self, overrides: dict[str, Any]) -> None:
         job, (label, problem) = self._job, self._problem()
         if job.risk:
-            label, problem = f"{label}-{_digest(job.risk.to_dict())}", Averse(problem, job.risk)
+            label, problem = f"{label}-{_digest(job.risk.to_dict())}", RiskAverseProblem(problem, job.risk)
         # Defaults are left out, so that a later release with more options finds the same name.
         settings = job.solve.model_dump(exclude_defaults=True, exclude=schema.RESOURCE_KEYS)
         for key in schema.RESOURCE_KEYS:

@@ -1,7 +1,7 @@
 """Check a proof that a model has no solution, from the problem and the values alone, in one pass.
 
-Infeasible: multipliers y of rows and z of bounds with A' y + z = 0, whose limits add up to more than zero.
-Unbounded: a direction that no limit stops and Q does not bend, and along which the objective improves.
+Infeasible: multipliers y of rows and z of bounds with A' y + z = 0, whose bounds add up to more than zero.
+Unbounded: a direction d that no bound stops, with Q d = 0, along which the objective improves.
 
 Every sum is measured against the sizes of its own terms and nothing else. So no choice of units changes
 a figure, and a proof with an error of e is exact for a model whose entries are within a share e of these.
@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats
+from ooc_solver.model.extents import INFINITE_BOUND
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.results.check import NodeProducts, sweep
-from ooc_solver.results.conditions import INFINITE
 from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.runtime.visit import Nodes
 
@@ -39,7 +39,7 @@ class Proof:
 
 
 def check_infeasible(problem: Problem, proof: Solution, scheduler: Scheduler, progress: Progress) -> Proof:
-    """y and z are the duals and reduced costs, in the extensive form's units. Limits that cross need none."""
+    """y and z are the duals and reduced costs, in the extensive form's units. Bounds that cross need none."""
     totals = sweep(problem, _Farkas(problem, proof), scheduler, progress)
     if totals["crossing"] >= LEAST_MARGIN:
         return Proof(0.0, float(totals["crossing"]))
@@ -53,11 +53,11 @@ def check_ray(problem: Problem, proof: Solution, scheduler: Scheduler, progress:
 
 
 def crossing(lower: Floats, upper: Floats) -> Floats:
-    """By what share each lower limit is above its upper one."""
+    """By what share each lower bound is above its upper one."""
     crosses = lower > upper
     shares = np.zeros(crosses.shape)
     shares[crosses] = _shares(lower[crosses] - upper[crosses], abs(lower[crosses]) + abs(upper[crosses]))
-    return np.where((lower >= INFINITE) | (upper <= -INFINITE), 0.0, shares)
+    return np.where((lower >= INFINITE_BOUND) | (upper <= -INFINITE_BOUND), 0.0, shares)
 
 
 def _proof(error: float, value: float, size: float) -> Proof:
@@ -79,10 +79,10 @@ class _Farkas(NodeProducts):
         z = values.reduced_costs
         nodes.totals.raise_to(error=_shares(rest.value - z, rest.size + np.abs(z)).max(initial=0))
         for prefix, multipliers in (("row_", values.duals), ("", z)):
-            lower, upper = self._limits(nodes, prefix)
-            limits = np.where(multipliers > 0, lower, np.where(multipliers < 0, upper, 0.0))
-            exists = np.abs(limits) < INFINITE
-            terms = np.where(exists, limits, 0.0) * multipliers
+            lower, upper = self._bounds(nodes, prefix)
+            bounds = np.where(multipliers > 0, lower, np.where(multipliers < 0, upper, 0.0))
+            exists = np.abs(bounds) < INFINITE_BOUND
+            terms = np.where(exists, bounds, 0.0) * multipliers
             nodes.totals.add(value=terms.sum(), size=np.abs(terms).sum())
             nodes.totals.raise_to(
                 error=float(not exists.all()), crossing=crossing(lower, upper).max(initial=0)
@@ -97,21 +97,21 @@ class _Ray(NodeProducts):
 
     def up(self, nodes: Nodes) -> None:
         values, (branch_probability, path_probability, has_cost) = self._values(nodes), self._path(nodes)
-        level, bend, _ = self._products(nodes, values, branch_probability, has_cost)
+        activity, curvature, _ = self._products(nodes, values, branch_probability, has_cost)
         ray = values.primal
         errors = (
-            _shares(level.value, level.size)[self._is_stopped(nodes, "row_", level.value)].max(initial=0),
+            _shares(activity.value, activity.size)[self._is_stopped(nodes, "row_", activity.value)].max(
+                initial=0
+            ),
             self._is_stopped(nodes, "", ray).any(),
-            _shares(bend.value, bend.size).max(initial=0),
+            _shares(curvature.value, curvature.size).max(initial=0),
         )
         gains = -self._sense * self._whole(nodes, "cost") * ray
-        nodes.totals.add(
-            value=path_probability * has_cost @ gains.sum(axis=1),
-            size=path_probability * has_cost @ abs(gains).sum(axis=1),
-        )
+        weights = path_probability * has_cost
+        nodes.totals.add(value=weights @ gains.sum(axis=1), size=weights @ abs(gains).sum(axis=1))
         nodes.totals.raise_to(error=float(np.max(errors)))
         nodes.forget()
 
     def _is_stopped(self, nodes: Nodes, prefix: str, move: Floats) -> Bools:
-        lower, upper = self._limits(nodes, prefix)
-        return ((move < 0) & (lower > -INFINITE)) | ((move > 0) & (upper < INFINITE))
+        lower, upper = self._bounds(nodes, prefix)
+        return ((move < 0) & (lower > -INFINITE_BOUND)) | ((move > 0) & (upper < INFINITE_BOUND))

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.model.problem import Problem
-from ooc_solver.model.solution import Solution, Values, dual_units
+from ooc_solver.model.problem import Problem, Vectors
+from ooc_solver.model.solution import Solution, Values, dual_weights
 from ooc_solver.results import conditions
-from ooc_solver.results.conditions import Entries, Limits, Sums
-from ooc_solver.results.worth import root_worth
+from ooc_solver.results.conditions import BoundVectors, MatrixEntries, Sums
+from ooc_solver.results.root_scale import root_scale
 from ooc_solver.runtime.sweep import Scheduler, Totals
 from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor
 from ooc_solver.runtime.workspace import Workspace
@@ -27,7 +27,7 @@ class Check:
     primal_residual: float
     dual_residual: float
     constant: float = 0.0  # the expectation of the nodes' own
-    root_worth: float = 0.0  # see `results.worth`
+    root_scale: float = 0.0  # see `results.root_scale`
 
     @property
     def objective(self) -> float:
@@ -59,7 +59,7 @@ class Check:
 
 def node_bytes(problem: Problem, is_postsolved: bool = False) -> list[int]:
     """The memory that the check takes for one node of each class, reading its values included."""
-    vectors = 11 + 5 * is_postsolved + 4 * (problem.written is not problem)
+    vectors = 11 + 5 * is_postsolved + 4 * problem.is_extended
     return [
         8 * (vectors * (len(c.columns) + len(c.rows)) + 32)
         + 8 * sum(len(field.base) + 2 * len(field.varying) for field in c.fields.values() if field.varies)
@@ -77,7 +77,7 @@ def check(
     totals = sweep(problem, _Conditions(problem, solution), scheduler, progress)
     if not math.isfinite(totals["all_values"]):  # a maximum would pass over a NaN
         return Check(math.nan, math.nan, math.inf, math.inf)
-    names = ("objective", "dual_objective", "primal", "dual", "constant", "root_worth")
+    names = ("objective", "dual_objective", "primal", "dual", "constant", "root_scale")
     return Check(*(float(totals[name]) for name in names))
 
 
@@ -87,7 +87,7 @@ def sweep(problem: Problem, work: Pass, scheduler: Scheduler, progress: Callable
 
 
 class NodeProducts(Pass):
-    """A pass, but for its way up, that multiplies a solution by the model's matrices."""
+    """The base of passes that multiply a solution by the model's matrices. Subclasses give `up`."""
 
     _has_weighted_duals = False  # those of the extensive form, not conditional ones
 
@@ -97,24 +97,17 @@ class NodeProducts(Pass):
 
     def _values(self, nodes: Nodes) -> Values:
         def read() -> Values:
-            return Values(
-                *(np.require(array, float, ["C", "W"]) for array in self._solution.read(nodes.segment))
-            )
+            values = self._solution.read(nodes.segment)
+            return Values(*(np.require(array, float, ["C", "W"]) for array in values))
 
         return nodes.cached("values", read)
 
     def _path(self, nodes: Nodes) -> tuple[Floats, Floats, Floats]:
-        """Each node's dual unit, the product of those along its path, and whether its cost counts."""
+        """Each node's branch and path probability as `dual_weights` has them, and whether its cost counts."""
         probability = self._problem.probabilities(nodes.segment)
-        path_probability, has_cost = (
-            nodes.from_parents("path")[nodes.parent].T if nodes.class_index else (1.0, 1.0)
-        )
-        branch_probability = dual_units(probability)
-        return (
-            branch_probability,
-            path_probability * branch_probability,
-            np.where(probability > 0, has_cost, 0.0),
-        )
+        above, has_cost = nodes.from_parents("path")[nodes.parent].T if nodes.class_index else (1.0, 1.0)
+        branch_probability = dual_weights(probability)
+        return branch_probability, above * branch_probability, np.where(probability > 0, has_cost, 0.0)
 
     def down(self, nodes: Nodes) -> None:
         if self._problem.child_classes[nodes.class_index]:
@@ -129,18 +122,17 @@ class NodeProducts(Pass):
             return nodes.from_parents("multipliers")[0]
         return self._values(nodes).duals[0, self._problem.expectations]
 
-    def _add_expectations(self, nodes: Nodes, x: Floats, level: Sums, rest: Sums) -> None:
+    def _add_expectations(self, nodes: Nodes, x: Floats, activity: Sums, rest: Sums) -> None:
         """The sums are weighted by path probability, so any one parent can take them to the root."""
         expectations, summed = self._problem.expectations, self._problem.classes[nodes.class_index].summed
         _, path_probability, has_cost = self._path(nodes)
         rows, probability = expectations.searchsorted(summed.rows), path_probability * has_cost
-        prices = np.outer(
-            probability if self._has_weighted_duals else has_cost, self._multipliers(nodes)[rows]
-        )
-        np.subtract.at(rest.value.T, summed.columns, prices.T)
-        np.add.at(rest.size.T, summed.columns, abs(prices.T))
+        weights = probability if self._has_weighted_duals else has_cost
+        duals = np.outer(weights, self._multipliers(nodes)[rows])
+        np.subtract.at(rest.value.T, summed.columns, duals.T)
+        np.add.at(rest.size.T, summed.columns, abs(duals.T))
         amounts = x[:, summed.columns]
-        for array, name, terms in zip(level, ("sums", "sum_sizes"), (amounts, abs(amounts)), strict=True):
+        for array, name, terms in zip(activity, ("sums", "sum_sizes"), (amounts, abs(amounts)), strict=True):
             total = nodes.from_children(name, len(expectations)).sum(axis=0)
             total += np.bincount(rows, probability @ terms, len(expectations))
             if nodes.class_index:
@@ -148,44 +140,47 @@ class NodeProducts(Pass):
             else:
                 array[0, expectations] += total
 
-    def _field(self, nodes: Nodes, name: str) -> conditions.Vectors:
+    def _field(self, nodes: Nodes, name: str) -> Vectors:
         table, index = self._problem.vectors(nodes.segment, name)
-        return conditions.Vectors(
-            np.require(table, float, ["C", "W"]), np.require(index, np.int64, ["C", "W"])
-        )
+        return Vectors(np.require(table, float, ["C", "W"]), np.require(index, np.int64, ["C", "W"]))
 
     def _whole(self, nodes: Nodes, name: str) -> Floats:
         """A field with a row for each node, or one row for all."""
         table, index = self._field(nodes, name)
         return table[index] if len(table) > 1 else table
 
-    def _limits(self, nodes: Nodes, prefix: str) -> tuple[Floats, Floats]:
+    def _bounds(self, nodes: Nodes, prefix: str) -> tuple[Floats, Floats]:
         lower, upper = np.broadcast_arrays(*(self._whole(nodes, prefix + end) for end in ("lower", "upper")))
         return lower, upper
 
-    def _entries(self, nodes: Nodes, name: str, columns: Ints | None = None) -> tuple[Entries, Entries]:
+    def _entries(
+        self, nodes: Nodes, name: str, columns: Ints | None = None
+    ) -> tuple[MatrixEntries, MatrixEntries]:
         """A matrix and its transpose."""
         pattern, values = getattr(self._problem.classes[nodes.class_index], name), self._field(nodes, name)
         ends = (pattern.rows, pattern.columns if columns is None else columns)
         i, j = (np.require(end, np.int32, ["C", "W"]).view(np.uint32) for end in ends)
-        return Entries(i, j, values), Entries(j, i, values)
+        return MatrixEntries(i, j, values), MatrixEntries(j, i, values)
 
     def _products(
         self, nodes: Nodes, values: Values, branch_probability: Floats, has_cost: Floats
     ) -> tuple[Sums, Sums, Floats]:
         """A x, Q x - A' y and x' Q x / 2. Hands T' y to the parents."""
         node_class, (x, y, _) = self._problem.classes[nodes.class_index], values
-        level, rest = Sums(*np.zeros((2, *y.shape))), Sums(*np.zeros((2, *x.shape)))
+        activity, rest = Sums(*np.zeros((2, *y.shape))), Sums(*np.zeros((2, *x.shape)))
         own, ones = np.arange(nodes.size), np.ones(nodes.size)
         quadratic = np.zeros(nodes.size)
         if len(node_class.Q):
             Q, _ = self._entries(nodes, "Q")
             halved = Q.values._replace(table=Q.values.table * np.where(Q.rows == Q.columns, 0.5, 1.0))
-            for triangle in (Entries(Q.rows, Q.columns, halved), Entries(Q.columns, Q.rows, halved)):
+            for triangle in (
+                MatrixEntries(Q.rows, Q.columns, halved),
+                MatrixEntries(Q.columns, Q.rows, halved),
+            ):
                 conditions.accumulate(rest, own, has_cost, triangle, x, own)
             quadratic = np.einsum("ij,ij->i", x, rest.value) / 2
         W, transposed = self._entries(nodes, "W")
-        conditions.accumulate(level, own, ones, W, x, own)
+        conditions.accumulate(activity, own, ones, W, x, own)
         conditions.accumulate(rest, own, -ones, transposed, y, own)
         states = self._problem.states[nodes.class_index]
         for array, name in zip(rest, Sums._fields, strict=True):
@@ -193,35 +188,36 @@ class NodeProducts(Pass):
         if len(node_class.T):
             states = self._problem.states[node_class.parent]
             T, transposed = self._entries(nodes, "T", np.searchsorted(states, node_class.T.columns))
-            conditions.accumulate(level, own, ones, T, nodes.from_parents("x"), nodes.parent)
+            conditions.accumulate(activity, own, ones, T, nodes.from_parents("x"), nodes.parent)
             parents = Sums(*(nodes.to_parents(name, len(states)) for name in Sums._fields))
             conditions.accumulate(parents, nodes.parent, -branch_probability, transposed, y, own)
         if len(self._problem.expectations):
-            self._add_expectations(nodes, x, level, rest)
-        return level, rest, quadratic
+            self._add_expectations(nodes, x, activity, rest)
+        return activity, rest, quadratic
 
 
 class _Conditions(NodeProducts):
     def up(self, nodes: Nodes) -> None:
         values, (branch_probability, path_probability, has_cost) = self._values(nodes), self._path(nodes)
-        level, rest, quadratic = self._products(nodes, values, branch_probability, has_cost)
+        activity, rest, quadratic = self._products(nodes, values, branch_probability, has_cost)
         stationarity, rows, columns = np.empty((2, nodes.size)), *np.empty((2, 3, nodes.size))
         conditions.check_stationarity(stationarity, self._field(nodes, "cost"), has_cost, values, rest)
-        limits = Limits(self._field(nodes, "row_lower"), self._field(nodes, "row_upper"))
-        conditions.check_limits(rows, limits, level, values.duals, np.abs(values.duals), self._sense)
-        limits = Limits(self._field(nodes, "lower"), self._field(nodes, "upper"))
+        bounds = BoundVectors(self._field(nodes, "row_lower"), self._field(nodes, "row_upper"))
+        conditions.check_bounds(rows, bounds, activity, values.duals, np.abs(values.duals), self._sense)
+        bounds = BoundVectors(self._field(nodes, "lower"), self._field(nodes, "upper"))
         own = Sums(values.primal, np.abs(values.primal))
-        conditions.check_limits(columns, limits, own, values.reduced_costs, rest.size, self._sense)
-        if (written := self._problem.written) is not self._problem:
+        conditions.check_bounds(columns, bounds, own, values.reduced_costs, rest.size, self._sense)
+        written = self._problem.written if self._problem.is_extended else self._problem
+        if self._problem.is_extended:
             node_class = written.classes[nodes.class_index]
-            self._check_leading(nodes, "row_", level, len(node_class.rows) - node_class.carried)
+            self._check_leading(nodes, "row_", activity, len(node_class.rows) - node_class.carried)
             self._check_leading(nodes, "", own, len(node_class.columns) - node_class.carried)
         constants = self._field(nodes, "constant")
         nodes.totals.add(
             objective=path_probability @ (has_cost * stationarity[0] + quadratic),
             dual_objective=path_probability @ (rows[2] + columns[2] - quadratic),
             constant=path_probability @ (has_cost * constants.table[constants.variant, 0]),
-            root_worth=0.0 if nodes.class_index else root_worth(self._problem, values.primal[0]),
+            root_scale=0.0 if nodes.class_index else root_scale(written, values.primal[0]),
             all_values=sum(array.sum() for array in values),
         )
         nodes.totals.raise_to(
@@ -230,10 +226,10 @@ class _Conditions(NodeProducts):
         )
         nodes.forget()
 
-    def _check_leading(self, nodes: Nodes, prefix: str, level: Sums, count: int) -> None:
+    def _check_leading(self, nodes: Nodes, prefix: str, activity: Sums, count: int) -> None:
         """The model's own rows or columns by themselves: they must not hide behind a huge cumulative cost."""
         ends = (self._field(nodes, prefix + end) for end in ("lower", "upper"))
-        limits = Limits(*(end._replace(table=end.table[:, :count].copy()) for end in ends))
-        level, found = Sums(*(array[:, :count].copy() for array in level)), np.empty((3, nodes.size))
-        conditions.check_limits(found, limits, level, level.size, level.size, self._sense)
+        bounds = BoundVectors(*(end._replace(table=end.table[:, :count].copy()) for end in ends))
+        activity, found = Sums(*(array[:, :count].copy() for array in activity)), np.empty((3, nodes.size))
+        conditions.check_bounds(found, bounds, activity, activity.size, activity.size, self._sense)
         nodes.totals.raise_to(primal=found[0].max())

@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.jit import kernel
+from ooc_solver.model.extents import INFINITE_BOUND
 from ooc_solver.model.problem import Vectors
 from ooc_solver.model.solution import Values
 
-INFINITE = 1e20
 NEIGHBOURS = 1e-6
 
 
-class Entries(NamedTuple):
+class MatrixEntries(NamedTuple):
     rows: Ints
     columns: Ints
     values: Vectors
 
 
-class Limits(NamedTuple):
+class BoundVectors(NamedTuple):
     lower: Vectors
     upper: Vectors
 
@@ -35,7 +35,7 @@ class Sums(NamedTuple):
 
 
 @kernel
-def accumulate(out: Sums, out_row: Ints, weight: Floats, A: Entries, x: Floats, x_row: Ints) -> None:
+def accumulate(out: Sums, out_row: Ints, weight: Floats, A: MatrixEntries, x: Floats, x_row: Ints) -> None:
     """out[out_row] += weight A x[x_row]"""
     for node in range(len(weight)):
         values, source = A.values.table[A.values.variant[node]], x[x_row[node]]
@@ -55,26 +55,26 @@ def _floor(size: Floats) -> float:
 
 
 @kernel
-def check_limits(
-    out: Floats, limits: Limits, level: Sums, multiplier: Floats, price_size: Floats, sense: float
+def check_bounds(
+    out: Floats, bounds: BoundVectors, activity: Sums, multiplier: Floats, dual_size: Floats, sense: float
 ) -> None:
-    """For each node: the worst violation of a limit, the worst multiplier on a limit that does not exist,
-    and the sum of limits times multipliers."""
+    """For each node: the worst violation of a bound, the worst multiplier on a bound that does not exist,
+    and the sum of bounds times multipliers."""
     for node in range(len(multiplier)):
-        lower = limits.lower.table[limits.lower.variant[node]]
-        upper = limits.upper.table[limits.upper.variant[node]]
-        floor, price_floor = _floor(level.size[node]), _floor(price_size[node])
+        lower = bounds.lower.table[bounds.lower.variant[node]]
+        upper = bounds.upper.table[bounds.upper.variant[node]]
+        floor, dual_floor = _floor(activity.size[node]), _floor(dual_size[node])
         violation = wrong_sign = total = 0.0
         for i in range(len(lower)):
-            value, price = level.value[node, i], multiplier[node, i]
+            value, dual = activity.value[node, i], multiplier[node, i]
             violation = max(
-                violation, max(lower[i] - value, value - upper[i]) / (floor + level.size[node, i])
+                violation, max(lower[i] - value, value - upper[i]) / (floor + activity.size[node, i])
             )
-            limit = lower[i] if sense * price > 0 else upper[i]
-            if abs(limit) < INFINITE:
-                total += limit * price
+            bound = lower[i] if sense * dual > 0 else upper[i]
+            if abs(bound) < INFINITE_BOUND:
+                total += bound * dual
             else:
-                wrong_sign = max(wrong_sign, abs(price) / (price_floor + price_size[node, i]))
+                wrong_sign = max(wrong_sign, abs(dual) / (dual_floor + dual_size[node, i]))
         out[0, node], out[1, node], out[2, node] = violation, wrong_sign, total
 
 

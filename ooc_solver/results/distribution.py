@@ -40,12 +40,12 @@ class Distribution:
     def expectation(self, function: Callable[[Floats], Floats]) -> float:
         return float(sum(probabilities @ function(values) for values, probabilities in self.blocks()))
 
-    def quantiles(self, masses: Floats, sign: float = 1.0) -> Floats:
-        """For each mass, the least of sign * values with that much probability at or below it.
+    def quantiles(self, levels: Floats, sign: float = 1.0) -> Floats:
+        """For each level, the least of sign * values with that much probability at or below it.
 
         A radix selection: each of eight passes settles one more byte of every answer.
         """
-        prefixes, left = np.zeros(len(masses), np.uint64), masses - TIE
+        prefixes, left = np.zeros(len(levels), np.uint64), levels - TIE
         for shift in range(56, -8, -8):
             distinct, index = np.unique(prefixes, return_inverse=True)
             bins = np.zeros(256 * len(distinct))

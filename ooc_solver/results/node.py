@@ -9,12 +9,12 @@ import numpy as np
 from ooc_solver.arrays import Floats
 from ooc_solver.model.classes import Names
 from ooc_solver.model.naming import suggestion
-from ooc_solver.model.solution import dual_units
+from ooc_solver.model.solution import dual_weights
 from ooc_solver.model.tree import Segment, Tree
 from ooc_solver.results.selection import Reader
 
 
-class Node:
+class ResultNode:
     """One node of a result, from `Result.node`.
 
     Attributes:
@@ -52,23 +52,16 @@ class Node:
     @property
     def children(self) -> list[int]:
         """The numbers of the node's children."""
-        tree = self._tree
-        runs = (
-            tree.children(self._segment, class_index)
-            for class_index in tree.child_classes[self._segment.class_index]
-        )
-        return [
-            tree.first_nodes[class_index] + index
-            for class_index, start, stop in runs
-            for index in range(start, stop)
-        ]
+        tree, numbers = self._tree, list[int]()
+        for class_index in tree.child_classes[self._segment.class_index]:
+            _, start, stop = tree.children(self._segment, class_index)
+            numbers += range(tree.first_nodes[class_index] + start, tree.first_nodes[class_index] + stop)
+        return numbers
 
     @property
     def path(self) -> list[int]:
         """The numbers of the nodes from the root down to this one."""
-        return [
-            self._tree.first_nodes[class_index] + index for class_index, index, _ in reversed(self._ancestry)
-        ]
+        return [self._tree.first_nodes[at.class_index] + at.start for at in reversed(self._ancestry)]
 
     @property
     def cost(self) -> float:
@@ -110,12 +103,12 @@ class Node:
     @cached_property
     def weighted_duals(self) -> Mapping[str, float]:
         """The duals of the extensive form, whose objective is an expectation."""
-        return self._by_name("row", lambda: self._vector("duals") * dual_units(self._path).prod())
+        return self._by_name("row", lambda: self._vector("duals") * self._weight)
 
     @cached_property
     def weighted_reduced_costs(self) -> Mapping[str, float]:
         """The reduced costs of the extensive form."""
-        return self._by_name("column", lambda: self._vector("reduced_costs") * dual_units(self._path).prod())
+        return self._by_name("column", lambda: self._vector("reduced_costs") * self._weight)
 
     def _vector(self, what: str) -> Floats:
         return self._read(self._segment, what)[0].copy()
@@ -133,6 +126,10 @@ class Node:
     def _path(self) -> Floats:
         """The conditional probabilities from this node up to a child of the root."""
         return np.array([self._tree.probabilities(segment)[0] for segment in self._ancestry[:-1]], np.float64)
+
+    @property
+    def _weight(self) -> float:
+        return float(dual_weights(self._path).prod())
 
     def _by_name(self, noun: str, load: Callable[[], Floats]) -> Mapping[str, float]:
         names = self._class.rows if noun == "row" else self._class.columns

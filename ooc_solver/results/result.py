@@ -15,7 +15,7 @@ from ooc_solver.model.problem import Problem
 from ooc_solver.model.solution import Solution
 from ooc_solver.model.tree import WINDOW, Segment, Tree
 from ooc_solver.results.costs import node_costs
-from ooc_solver.results.node import Node, own_positions
+from ooc_solver.results.node import ResultNode, own_positions
 from ooc_solver.results.selection import BATCH_VALUES, Patterns, Selection, Stages
 from ooc_storage import Location
 
@@ -24,15 +24,21 @@ if TYPE_CHECKING:
 
 Nodes = int | str | Iterable[int | str] | None
 
+ADDED_ENTRIES = {"risk": None}  # every summary has these keys, and `Problem.summary_entries` may fill them
 _KEYS = (
     *("status", "objective", "dual_objective", "gap", "absolute_gap", "primal_residual", "dual_residual"),
     *("iterations", "resumed_from", "pcg_iterations", "method", "linking", "seconds"),
     *("peak_memory_bytes", "bytes_read", "bytes_written", "nodes", "variables", "constraints", "message"),
-    "risk",
+    *ADDED_ENTRIES,
 )
 
 
-class Saved(NamedTuple):
+class SolveHistory(NamedTuple):
+    plan: dict[str, Any]
+    iterations: list[dict[str, Any]]  # a record of each
+
+
+class StoredArrays(NamedTuple):
     """What a result on disk has in place of its problem."""
 
     name: str
@@ -87,17 +93,16 @@ class Result:
         tree: Tree,
         solution: Solution,
         fingerprint: str | None = None,
-        course: Mapping[str, Any] | None = None,
-        saved: Saved | None = None,
+        history: SolveHistory | None = None,
+        saved: StoredArrays | None = None,
     ) -> None:
-        """`course` has the `plan`, and in `history` a record of each iteration."""
         self._summary: dict[str, Any] = dict.fromkeys(_KEYS) | {"message": ""} | dict(summary)
         objectives = self._summary["objective"], self._summary["dual_objective"]
         if "absolute_gap" not in summary and None not in objectives:  # as release 0.1.0 saved it
             self._summary["absolute_gap"] = abs(objectives[0] - objectives[1])
         for key in _KEYS:
             setattr(self, key, self._summary[key])
-        self.tree, self.solution, self.course = tree, solution, dict(course or {})
+        self.tree, self.solution, self.history = tree, solution, history
         self._fingerprint, self._saved = fingerprint, saved
         source = saved or self._problem
         self.name, self.maximize = source.name, source.maximize
@@ -123,11 +128,11 @@ class Result:
         return deepcopy(self._summary)
 
     @cached_property
-    def root(self) -> Node:
+    def root(self) -> ResultNode:
         """The root node."""
         return self.node(0)
 
-    def node(self, which: int | str) -> Node:
+    def node(self, which: int | str) -> ResultNode:
         """Find a node.
 
         Args:
@@ -140,7 +145,7 @@ class Result:
         count = self.tree.first_nodes[-1]
         if not 0 <= number < count:
             raise IndexError(f"there is no node {number}: nodes are numbered 0 to {count - 1}")
-        return Node(self.tree, self._read, self._positions, number)
+        return ResultNode(self.tree, self._read, self._positions, number)
 
     def _find(self, label: str) -> int:
         tree = self.tree

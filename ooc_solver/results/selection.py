@@ -41,11 +41,11 @@ class Selection:
         for pattern in self._unmatched:
             known = (name for names, count in found for name in names.to_list()[:count])
             noun, where = "row" if what == "duals" else "variable", " in those stages" * (stages is not None)
-            hint = self._other_sort(pattern, lines) or suggestion(pattern, known)
+            hint = self._row_or_column_hint(pattern, lines) or suggestion(pattern, known)
             raise InputError(f"no {noun}{where} matches {pattern!r}{hint}")
         self.chosen = {class_index: found[line] for class_index, line in lines.items() if found[line].names}
 
-    def _other_sort(self, pattern: str, class_indices: Iterable[int]) -> str:
+    def _row_or_column_hint(self, pattern: str, class_indices: Iterable[int]) -> str:
         is_row = self.what == "duals"
         for own in (self.tree.classes[class_index] for class_index in class_indices):
             if list(matching(pattern, dict.fromkeys((own.columns if is_row else own.rows).to_list()))):
@@ -88,8 +88,4 @@ def _classes_of(tree: Tree, stages: Stages) -> list[int]:
         if stage not in names and not (isinstance(stage, Integral) and 1 <= stage <= last):
             nearest = suggestion(stage, names) * isinstance(stage, str)
             raise InputError(f"there is no stage {stage!r}: stages are numbered 1 to {last}{nearest}")
-    return [
-        class_index
-        for class_index in class_indices
-        if tree.stages[class_index] in wanted or names[class_index] in wanted
-    ]
+    return [k for k in class_indices if tree.stages[k] in wanted or names[k] in wanted]

@@ -6,12 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ooc_solver.arrays import Floats
+from ooc_solver.model.extents import INFINITE_BOUND
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.solution import Solution
-from ooc_solver.results import culprits
+from ooc_solver.results import largest
 from ooc_solver.results.check import Check, NodeProducts, sweep
-from ooc_solver.results.conditions import INFINITE, NEIGHBOURS, Sums
-from ooc_solver.results.culprits import Culprits
+from ooc_solver.results.conditions import NEIGHBOURS, Sums
+from ooc_solver.results.largest import LargestEntries
 from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.runtime.visit import Nodes
 
@@ -33,9 +34,9 @@ def describe(
     least = NAMED_SHARE * (check.absolute_gap if worst == GAP else figures[worst])
     search = _Search(problem, solution, worst, least)
     sweep(problem, search, scheduler, progress)
-    places = [culprits.describe(problem, found, noun) for noun, found in search.found.items() if found.total]
-    blame = f"; the {worst} is largest in {', and in '.join(places)}" if places else ""
-    return reached.format(*figures.values()) + blame
+    places = [largest.describe(problem, found, noun) for noun, found in search.found.items() if found.total]
+    where = f"; the {worst} is largest in {', and in '.join(places)}" if places else ""
+    return reached.format(*figures.values()) + where
 
 
 class _Search(NodeProducts):
@@ -44,25 +45,27 @@ class _Search(NodeProducts):
     def __init__(self, problem: Problem, solution: Solution, figure: str, least: float) -> None:
         super().__init__(problem, solution)
         self._figure, self._least = figure, least
-        self.found = {"row": Culprits([], 0), "column": Culprits([], 0)}
+        self.found = {"row": LargestEntries([], 0), "column": LargestEntries([], 0)}
         self._merging = threading.Lock()
 
     def up(self, nodes: Nodes) -> None:
         values, (branch_probability, path_probability, has_cost) = self._values(nodes), self._path(nodes)
-        level, rest, _ = self._products(nodes, values, branch_probability, has_cost)
+        activity, rest, _ = self._products(nodes, values, branch_probability, has_cost)
         x, y, z = values
         cost = has_cost[:, None] * self._whole(nodes, "cost")
-        sides = {"row": ("row_", level, y, abs(y)), "column": ("", Sums(x, abs(x)), z, rest.size + abs(cost))}
+        sides = {
+            "row": ("row_", activity, y, abs(y)),
+            "column": ("", Sums(x, abs(x)), z, rest.size + abs(cost)),
+        }
         for noun, (prefix, own, multipliers, sizes) in sides.items():
-            lower, upper = self._limits(nodes, prefix)
-            pressed = np.where(self._sense * multipliers > 0, lower, upper)
-            exists = abs(pressed) < INFINITE
+            lower, upper = self._bounds(nodes, prefix)
+            active = np.where(self._sense * multipliers > 0, lower, upper)
+            exists = abs(active) < INFINITE_BOUND
             if self._figure == PRIMAL:
                 weights = _relative(np.maximum(lower - own.value, own.value - upper), own.size)
             elif self._figure == GAP:
-                weights = path_probability[:, None] * abs(
-                    multipliers * np.where(exists, own.value - pressed, 0.0)
-                )
+                distance = np.where(exists, own.value - active, 0.0)
+                weights = path_probability[:, None] * abs(multipliers * distance)
             else:
                 stationarity = abs(cost + rest.value - z) if noun == "column" else 0.0
                 weights = _relative(np.maximum(stationarity, abs(multipliers) * ~exists), sizes)
@@ -70,9 +73,9 @@ class _Search(NodeProducts):
         nodes.forget()
 
     def _note(self, nodes: Nodes, noun: str, weights: Floats) -> None:
-        found = culprits.find([nodes.segment], lambda _: weights)
+        found = largest.find([nodes.segment], lambda _: weights)
         with self._merging:
-            self.found[noun] = culprits.merged(self.found[noun], found)
+            self.found[noun] = largest.merged(self.found[noun], found)
 
 
 def _relative(residuals: Floats, sizes: Floats) -> Floats:

@@ -23,25 +23,22 @@ class Layer(NamedTuple):
 
 def layers(selection: Selection) -> dict[int, Layer]:
     tree = selection.tree
-    return {
-        class_index: Layer(tree.stages[class_index], tree.is_operational[class_index])
-        for class_index in selection.chosen
-    }
+    return {k: Layer(tree.stages[k], tree.is_operational[k]) for k in selection.chosen}
 
 
 class _Moments:
     def __init__(self, count: int) -> None:
-        self.mass, self.mean, self.squares = np.zeros((3, count))
+        self.weight, self.mean, self.squares = np.zeros((3, count))
         self.least, self.most = np.full(count, np.inf), np.full(count, -np.inf)
 
     def add(self, at: Ints, values: Floats, weights: Floats) -> None:
         """Chan's update, which does not subtract large sums."""
-        mass = weights.sum()
-        mean = weights @ values / mass
-        shift, share = mean - self.mean[at], mass / (self.mass[at] + mass)
-        self.squares[at] += weights @ (values - mean) ** 2 + shift**2 * self.mass[at] * share
+        weight = weights.sum()
+        mean = weights @ values / weight
+        shift, share = mean - self.mean[at], weight / (self.weight[at] + weight)
+        self.squares[at] += weights @ (values - mean) ** 2 + shift**2 * self.weight[at] * share
         self.mean[at] += shift * share
-        self.mass[at] += mass
+        self.weight[at] += weight
         self.least[at] = np.minimum(self.least[at], values.min(axis=0))
         self.most[at] = np.maximum(self.most[at], values.max(axis=0))
 
@@ -49,25 +46,23 @@ class _Moments:
 def statistics(selection: Selection) -> dict[str, Any]:
     """The columns of a table with a row for each layer and name. Nodes that cannot occur are left out."""
     of_class, rows = layers(selection), dict[tuple[Layer, str], int]()
-    places = {
-        class_index: np.array(
-            [rows.setdefault((layer, name), len(rows)) for name in selection.chosen[class_index].names]
-        )
-        for class_index, layer in sorted(of_class.items(), key=lambda item: item[1])
-    }
+    places = {}
+    for class_index, layer in sorted(of_class.items(), key=lambda item: item[1]):
+        names = selection.chosen[class_index].names
+        places[class_index] = np.array([rows.setdefault((layer, name), len(rows)) for name in names])
     moments = _Moments(len(rows))
     for (segment, weights, _), values in selection.batches():
         if (possible := weights > 0).any():
             moments.add(places[segment.class_index], values[possible], weights[possible])
-    mass = np.where(moments.mass > 0, moments.mass, np.nan)
-    figures = {"mean": moments.mean, "std": np.sqrt(moments.squares / mass)}
+    weight = np.where(moments.weight > 0, moments.weight, np.nan)
+    figures = {"mean": moments.mean, "std": np.sqrt(moments.squares / weight)}
     figures |= {"min": moments.least, "max": moments.most}
     return {
         "stage": np.array([layer.stage for layer, _ in rows], np.int64),
         "operational": np.array([layer.is_operational for layer, _ in rows], bool),
         "name": [name for _, name in rows],
-        "probability": moments.mass,
-        **{name: np.where(mass > 0, values, np.nan) for name, values in figures.items()},
+        "probability": moments.weight,
+        **{name: np.where(weight > 0, values, np.nan) for name, values in figures.items()},
     }
 
 
@@ -92,9 +87,9 @@ def fan(selection: Selection, levels: Floats) -> dict[Layer, tuple[float, Floats
             spread[of_class[segment.class_index]].put(
                 firsts[segment.class_index] + segment.start, values.sum(1), weights
             )
-        masses = {layer: own.expectation(np.ones_like) for layer, own in spread.items()}
+        totals = {layer: own.expectation(np.ones_like) for layer, own in spread.items()}
         return {
-            layer: (spread[layer].expectation(np.positive) / mass, spread[layer].quantiles(mass * levels))
-            for layer, mass in sorted(masses.items())
-            if mass > 0
+            layer: (spread[layer].expectation(np.positive) / weight, spread[layer].quantiles(weight * levels))
+            for layer, weight in sorted(totals.items())
+            if weight > 0
         }

@@ -18,7 +18,7 @@ from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.results.costs import node_costs
-from ooc_solver.results.result import Result, Saved
+from ooc_solver.results.result import Result, SolveHistory, StoredArrays
 from ooc_storage import ArrayReader, ArrayWriter, Draft, Format, Group, Location, Place, claim, locate
 
 RESULT = Format("ooc-solver result", version=1, noun="result", landmark="packed")
@@ -49,7 +49,7 @@ def write_result(
     overwrite: bool = False,
     locked: bool = False,
     fingerprint: str | None = None,
-    course: Mapping[str, Any] | None = None,
+    history: SolveHistory | None = None,
 ) -> None:
     """Save a solution, reading it in the order of `segments`, which ascend without gaps in each class.
 
@@ -73,7 +73,8 @@ def write_result(
             classes[class_index]["packed"] = span
         fingerprint = fingerprint or content.fingerprint(problem)
         about = {"name": problem.name, "maximize": bool(problem.maximize), "labelled": problem.is_labelled}
-        record = {"summary": saved, "course": strict(course or {})}
+        stored_history = {"plan": history.plan, "history": history.iterations} if history else {}
+        record = {"summary": saved, "course": strict(stored_history)}
         draft.commit({**about, "fingerprint": fingerprint, **record, "classes": classes})
 
 
@@ -90,8 +91,10 @@ def open_result(path: Location | Place) -> Result:
     root, outline = root_entry(group), Outline(group)
     summary = json.loads(json.dumps(root.get("summary", dict)), object_hook=_decode_float)
     solution = _StoredSolution(group, outline)
-    saved = Saved(root.get("name", str), root.get("maximize", bool), solution.read_part)
-    return Result(summary, outline, solution, root.get("fingerprint", str), root.get("course", dict), saved)
+    saved = StoredArrays(root.get("name", str), root.get("maximize", bool), solution.read_part)
+    fingerprint, stored = root.get("fingerprint", str), root.get("course", dict)
+    history = SolveHistory(stored.get("plan", {}), stored.get("history", [])) if stored else None
+    return Result(summary, outline, solution, fingerprint, history, saved)
 
 
 def result_bytes(problem: Problem) -> int:
@@ -181,9 +184,8 @@ class _StoredSolution:
         for class_index, entry in enumerate(class_entries(group)):
             if "packed" in entry:
                 start, stop = self._spans[class_index] = entry.span("packed", len(self._packed))
-                fits = self._classes[class_index].count == 1 and stop - start == sum(
-                    _widths(self._classes[class_index])
-                )
+                own = self._classes[class_index]
+                fits = own.count == 1 and stop - start == sum(_widths(own))
                 entry.require(fits, "does not match its packed values")
         self._arrays = lru_cache(maxsize=256)(self._open)
 
@@ -222,8 +224,5 @@ def _encode_summary(summary: Mapping[str, Any]) -> Any:
 
 
 def _decode_float(content: dict[str, Any]) -> Any:
-    return (
-        float(content[_NON_FINITE])
-        if content.get(_NON_FINITE) in ("NaN", "Infinity", "-Infinity")
-        else content
-    )
+    word = content.get(_NON_FINITE)
+    return float(word) if word in ("NaN", "Infinity", "-Infinity") else content

@@ -10,20 +10,22 @@ from ooc_solver.model.classes import Names
 from ooc_solver.model.naming import matching
 from ooc_solver.model.problem import Problem
 from ooc_solver.risk.settings import Settings
-from ooc_solver.risk.stages import Stages
+from ooc_solver.risk.stages import RiskStages
 from ooc_solver.transforms.extended import Extension
 
 MOST_COMPARED = 5000  # names, in search of the nearest
 
 
-def add_expectations(problem: Problem, settings: Settings, stages: Stages, classes: list[Extension]) -> None:
+def add_expectations(
+    problem: Problem, settings: Settings, stages: RiskStages, classes: list[Extension]
+) -> None:
     for number, expectation in enumerate(settings.risk.expectation, 1):
         name, keys = expectation.name, ["expectation"] * number
         if expectation.stages and (stage := max(expectation.stages)) > stages.last:
             settings.refuse(f"there is no stage {stage}: the model has {stages.last}", *keys, "stages")
         lower = -np.inf if expectation.lower is None else expectation.lower
         total = classes[0].add_row(name, lower, np.inf if expectation.upper is None else expectation.upper)
-        terms = _Terms(expectation.columns)
+        terms = _ColumnWeights(expectation.columns)
         for node_class, extension, stage in zip(problem.classes, classes, stages.numbers, strict=True):
             if expectation.stages is None or stage in expectation.stages:
                 weights = terms.weights(node_class.columns, node_class.carried)
@@ -38,7 +40,7 @@ def add_expectations(problem: Problem, settings: Settings, stages: Stages, class
             settings.refuse(cause, *keys, "columns", pattern)
 
 
-class _Terms:
+class _ColumnWeights:
     """In a name, * stands for any text. Where several names match a column, the last one counts."""
 
     def __init__(self, given: dict[str, float]) -> None:

@@ -15,28 +15,36 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
 from ooc_solver.model.problem import Problem
-from ooc_solver.risk.settings import ECSD_KEYS, Settings
-from ooc_solver.risk.stages import Places, Stages
-from ooc_solver.transforms.extended import Extension, Piece, Table
+from ooc_solver.risk.settings import ECSD_KEYS, Risk, Settings
+from ooc_solver.risk.stages import RiskStages, SiblingPositions
+from ooc_solver.transforms.extended import Extension, Piece, VariantTable
 
 MOST_THRESHOLDS = 100_000  # chosen stages times classes
 
 
-class Outcomes(NamedTuple):
+class StageOutcomes(NamedTuple):
     """The nodes of a class whose cumulative cost counts in a chosen stage."""
 
     stage: int
     class_index: int
     column: int  # of the cumulative cost
     row: int | None  # of the surplus
-    endings: Table | None  # if only some nodes count
+    endings: VariantTable | None  # if only some nodes count
 
 
-class Measure:
-    """Adds its columns and rows as it is made."""
+class RiskLayout(NamedTuple):
+    """Where a measure's columns and rows lie in the finished problem."""
+
+    risk: Risk
+    bounds: dict[int, tuple[float, ...]]  # for each chosen stage: see `RiskMeasureBuilder._bounds`
+    outcomes: list[StageOutcomes]
+
+
+class RiskMeasureBuilder:
+    """Making one adds the columns and rows of ECVaR or ECSD to `classes`."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, stages: Stages, classes: list[Extension]
+        self, problem: Problem, settings: Settings, stages: RiskStages, classes: list[Extension]
     ) -> None:
         self._problem, self._risk, self._stages, self._classes = problem, settings.risk, stages, classes
         self.chosen = settings.risk.stages or [stages.last]
@@ -47,7 +55,7 @@ class Measure:
         self._cumulative: dict[int, Ints] = {}
         self._thresholds: dict[tuple[int, int], Ints] = {}
         self._places: dict[int, tuple[Ints, Piece]] = {}
-        self._outcomes: list[Outcomes] = []
+        self._outcomes: list[StageOutcomes] = []
         self._expected_rows = {
             stage: classes[0].add_row(f"expected surplus at stage {stage}", -np.inf, most)
             for stage, (_, _, most) in self.bounds.items()
@@ -59,21 +67,19 @@ class Measure:
                 extension.scale_objective(self._risk.gamma)
             if stages.numbers[class_index] <= last and problem.classes[class_index].count:
                 self._terms = self._cost_terms(class_index)
-                (self._tie_to_parent if stages.is_operational[class_index] else self._add_strategic)(
-                    class_index
-                )
+                if stages.is_operational[class_index]:
+                    self._tie_to_parent(class_index)
+                else:
+                    self._add_strategic(class_index)
 
-    def outcomes(self) -> list[Outcomes]:
-        """With the numbers that columns and rows have once all have been added."""
-        return [
-            found._replace(
-                column=int(self._classes[found.class_index].numbers("columns")[found.column]),
-                row=None
-                if found.row is None
-                else int(self._classes[found.class_index].numbers("rows")[found.row]),
-            )
-            for found in self._outcomes
-        ]
+    def layout(self) -> RiskLayout:
+        """Call this once all columns and rows have been added, since that renumbers them."""
+        outcomes = []
+        for found in self._outcomes:
+            extension = self._classes[found.class_index]
+            row = None if found.row is None else int(extension.numbers("rows")[found.row])
+            outcomes.append(found._replace(column=int(extension.numbers("columns")[found.column]), row=row))
+        return RiskLayout(self._risk, self.bounds, outcomes)
 
     def _check(self, settings: Settings) -> None:
         problem, last = self._problem, self._stages.last
@@ -100,7 +106,7 @@ class Measure:
         extension, first = self._classes[class_index], 0
         terms = [extension.own["cost"].nonzero()]
         for child in self._stages.children(class_index, operational=True):
-            places = Places(self._problem, child)
+            places = SiblingPositions(self._problem, child)
             columns = extension.add_columns([f"operational cost {first + i}" for i in range(places.width)])
             terms.append((columns, places.probabilities()))
             self._places[child], first = (columns, places.own()), first + places.width
@@ -119,21 +125,19 @@ class Measure:
         return row
 
     def _definition(self, class_index: int, name: str) -> int:
-        limit = self._classes[class_index].own["constant"].times(-1)
-        return self._cost_row(class_index, name, limit, limit)
+        bound = self._classes[class_index].own["constant"].times(-1)
+        return self._cost_row(class_index, name, bound, bound)
 
     def _tie_to_parent(self, class_index: int) -> None:
         columns, own = self._places.pop(class_index)
-        self._classes[class_index].put(
-            "T", self._definition(class_index, "operational cost"), columns, own.times(-1)
-        )
+        row = self._definition(class_index, "operational cost")
+        self._classes[class_index].put("T", row, columns, own.times(-1))
 
     def _add_strategic(self, class_index: int) -> None:
         extension = self._classes[class_index]
         self._cumulative[class_index] = extension.add_columns(["cumulative cost"])
-        extension.put(
-            "W", self._definition(class_index, "cumulative cost"), self._cumulative[class_index], -1
-        )
+        row = self._definition(class_index, "cumulative cost")
+        extension.put("W", row, self._cumulative[class_index], -1)
         own_stage = self._stages.numbers[class_index]
         endings = own_stage < max(self.chosen) and self._stages.endings(class_index)
         has_surplus = not (self._is_ecvar and self._risk.gamma == 1)  # at no cost it would have no optimum
@@ -142,10 +146,10 @@ class Measure:
             if self._is_ecvar and has_surplus and (class_index == 0 or goes_on):
                 self._add_threshold(class_index, stage)
             if stage == own_stage or endings:
-                some = endings if goes_on and isinstance(endings, Table) else None
+                some = endings if goes_on and isinstance(endings, VariantTable) else None
                 surplus = self._add_surplus(class_index, stage, some) if has_surplus else None
                 self._outcomes.append(
-                    Outcomes(stage, class_index, int(self._cumulative[class_index][0]), surplus, some)
+                    StageOutcomes(stage, class_index, int(self._cumulative[class_index][0]), surplus, some)
                 )
 
     def _add_threshold(self, class_index: int, stage: int) -> None:
@@ -159,36 +163,33 @@ class Measure:
         extension.put("W", row, self._thresholds[class_index, stage], 1)
         extension.put("T", row, self._thresholds[self._problem.classes[class_index].parent, stage], -1)
 
-    def _add_surplus(self, class_index: int, stage: int, endings: Table | None) -> int:
+    def _add_surplus(self, class_index: int, stage: int, endings: VariantTable | None) -> int:
         """The row spells the cost out: a free column in two rows would swamp both in the factorisation."""
         extension, risk, name = self._classes[class_index], self._risk, f"surplus at stage {stage}"
         threshold, most, _ = self.bounds[stage]
-        limit = extension.own["constant"].times(-1).plus(threshold).times(self._sense)
+        bound = extension.own["constant"].times(-1).plus(threshold).times(self._sense)
         if endings:
-            limit = self._where_ending(class_index, limit, endings)
-        row = self._cost_row(class_index, name, -np.inf, limit, self._sense)
+            bound = self._where_ending(class_index, bound, endings)
+        row = self._cost_row(class_index, name, -np.inf, bound, self._sense)
         cost = self._sense * (1 - risk.gamma) / risk.beta if self._is_ecvar else 0.0
         surplus = extension.add_columns([name], 0.0, most, cost)
         extension.put("W", row, surplus, -1)
-        if not self._is_ecvar:  # whose threshold follows the cost
-            extension.cost_rows.append(row)
         if self._is_ecvar:
             owner = max(self._problem.classes[class_index].parent, 0)
             extension.put("T" if class_index else "W", row, self._thresholds[owner, stage], -self._sense)
+        else:  # only a fixed threshold bounds the cost
+            extension.cost_rows.append(row)
         if stage in self._expected_rows:
             extension.sum_into(self._expected_rows[stage], surplus)
         return row
 
-    def _where_ending(self, class_index: int, limit: Piece, endings: Table) -> Piece:
-        """No limit in the nodes whose scenarios go on."""
-        if (table := limit.table) is None:
-            return Piece.varying_as(endings).plus(limit.base[0])
+    def _where_ending(self, class_index: int, bound: Piece, endings: VariantTable) -> Piece:
+        """No bound in the nodes whose scenarios go on."""
+        if (table := bound.table) is None:
+            return Piece.varying_as(endings).plus(bound.base[0])
 
         def rows(nodes: Ints) -> Floats:
-            return (
-                limit.offset
-                + limit.scale * table.of_nodes(class_index, nodes)
-                + endings.of_nodes(class_index, nodes)
-            )
+            own = bound.offset + bound.scale * table.of_nodes(class_index, nodes)
+            return own + endings.of_nodes(class_index, nodes)
 
-        return Piece.varying_as(Table.by_node(self._problem.classes[class_index].count, rows))
+        return Piece.varying_as(VariantTable.by_node(self._problem.classes[class_index].count, rows))

@@ -66,9 +66,8 @@ def load_settings(given: object) -> Settings:
         document = Document("risk", _plain(given))
     else:
         raise InputError(f"risk must be the path of a local TOML file or a dict, not {given!r:.80}")
-    if "risk" in document.tables and all(
-        type(table) is dict for table in document.tables.values()
-    ):  # a config
+    is_config = "risk" in document.tables and all(type(table) is dict for table in document.tables.values())
+    if is_config:
         return check_settings(document.tables["risk"], document, "risk")
     return check_settings(document.tables, document)
 

@@ -12,7 +12,7 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.linalg.products import Matrix, Tiled, expand
 from ooc_solver.model.problem import Problem, Vectors
-from ooc_solver.model.solution import dual_units
+from ooc_solver.model.solution import dual_weights
 from ooc_solver.runtime.declaration import Declaration
 from ooc_solver.runtime.plan import CLASS_OVERHEAD, Needs
 from ooc_solver.runtime.visit import Nodes, Pass
@@ -178,7 +178,7 @@ class Data(Pass):
         parent.view(np.int64)[:, 0] = problem.parents(segment)
         probability = problem.probabilities(segment)[:, None]
         above = nodes.from_parents("path")[nodes.parent] if not nodes.is_root else np.ones((1, 3))
-        branch_probability[:] = dual_units(probability)
+        branch_probability[:] = dual_weights(probability)
         path_probability[:] = np.maximum(above[:, :1] * branch_probability, 1e-200)
         has_cost[:] = above[:, 1:2] * (probability > 0)
         if share.size:

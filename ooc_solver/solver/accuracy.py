@@ -47,9 +47,9 @@ class Accuracy:
             return ""
         return (
             f"the absolute gap, {check.absolute_gap:.3g}, is large beside the root's decisions, which are "
-            f"worth about {check.root_worth:.3g}, so they may be far from optimal; give a smaller tolerance, "
+            f"worth about {check.root_scale:.3g}, so they may be far from optimal; give a smaller tolerance, "
             "or reduce the large costs that no decision avoids"
         )
 
     def _is_large(self, check: Check) -> bool:
-        return check.root_worth > 0 and check.absolute_gap > self._share * check.root_worth
+        return check.root_scale > 0 and check.absolute_gap > self._share * check.root_scale

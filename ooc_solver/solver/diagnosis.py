@@ -19,16 +19,16 @@ from ooc_solver.ipm.run import InteriorPointRun, IterateSolution
 from ooc_solver.ipm.warmup import compile_kernels
 from ooc_solver.method import Status
 from ooc_solver.model.problem import Problem, Segment
-from ooc_solver.model.solution import Solution, Values
+from ooc_solver.model.solution import DerivedSolution, Solution, Values
 from ooc_solver.model.validation import Survey, survey
-from ooc_solver.results import certificates, check, culprits
+from ooc_solver.results import certificates, check, largest
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.reader import VectorReader
 from ooc_solver.sizes import MIB
-from ooc_solver.solver.proofs import DerivedSolution, Verdict, in_model_terms, zeros_but
+from ooc_solver.solver.proofs import Verdict, in_model_terms, zeros_but
 from ooc_solver.solver.session import Session
 from ooc_solver.solver.stopping import Stopped
-from ooc_solver.transforms.elastic import Costless, Elastic
+from ooc_solver.transforms.elastic import Elastic, FeasibilityProblem
 from ooc_solver.transforms.presolve import presolve
 from ooc_solver.transforms.recession import Recession
 from ooc_solver.transforms.scaling import Scaling, choose_scaling
@@ -95,9 +95,9 @@ class Diagnosis:
             self._session.counters.is_presolved
             and (widest := max(map(len, self._problem.states))) > FEW_STATES
         ):
-            costless = Costless(self._problem)
+            feasibility = FeasibilityProblem(self._problem)
             with warnings.catch_warnings(action="ignore"):  # they have been given
-                reduced, found = presolve(costless, survey(costless), conditional_duals=False)
+                reduced, found = presolve(feasibility, survey(feasibility), conditional_duals=False)
             if 2 * max(map(len, reduced.states)) <= widest:
                 yield reduced, found, choose_scaling(reduced, found)
         yield self._problem, self._found, self._scaling
@@ -109,9 +109,9 @@ class Diagnosis:
             for point in self._settled_points(run):
                 for cut in CUTS:
                     proof = self._ray(run.solution(point), cut)
-                    gains = culprits.find(run.scheduler.segments(), partial(self._gains, proof))
+                    gains = largest.find(run.scheduler.segments(), partial(self._gains, proof))
                     if gains.total and self._holds(certificates.check_ray, proof, run):
-                        columns = culprits.describe(self._problem, gains, "column")
+                        columns = largest.describe(self._problem, gains, "column")
                         proof = self._ray(self._kept(run, point), cut, feasible)
                         message = f"the objective improves without end along {columns}"
                         return Verdict(Status.UNBOUNDED, message, proof, list(run.scheduler.segments()))
@@ -151,7 +151,7 @@ class Diagnosis:
             Records.open(path, self._session.traffic),
             [chunk.segments for chunk in executor.chunks],
         )
-        return IterateSolution(run.form, VectorReader(chunks, point.iterate, records))
+        return run.form.backward(IterateSolution(VectorReader(chunks, point.iterate, records)))
 
     def _holds(self, test: Callable[..., certificates.Proof], proof: Solution, run: InteriorPointRun) -> bool:
         run.executor.release_buffers()
@@ -189,13 +189,13 @@ class Diagnosis:
 
     def _infeasible(self, run: InteriorPointRun, proof: Solution) -> Verdict:
         scaling, segments = self._scaling, list(run.scheduler.segments())
-        rows = culprits.find(
+        rows = largest.find(
             segments, lambda part: abs(proof.read(part).duals) / scaling.rows[part.class_index]
         )
-        bounds = culprits.find(
+        bounds = largest.find(
             segments, lambda part: abs(proof.read(part).reduced_costs) * scaling.columns[part.class_index]
         )
-        message = f"no point satisfies {culprits.describe(self._problem, rows, 'row')}"
+        message = f"no point satisfies {largest.describe(self._problem, rows, 'row')}"
         if bounds.total:
-            message += f" within the bounds on {culprits.describe(self._problem, bounds, 'column')}"
+            message += f" within the bounds on {largest.describe(self._problem, bounds, 'column')}"
         return Verdict(Status.INFEASIBLE, message, proof, segments)

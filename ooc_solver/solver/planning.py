@@ -11,11 +11,11 @@ from ooc_solver.method import Method
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem
-from ooc_solver.model.validation import Survey, survey
 from ooc_solver.options import Options
+from ooc_solver.runtime.plan import RESERVED
 from ooc_solver.sizes import MIB, format_bytes
-from ooc_solver.transforms.presolve import presolve
-from ooc_solver.transforms.two_stage import TwoStage
+from ooc_solver.transforms.chain import Prepared, prepare
+from ooc_solver.transforms.presolve import PresolveStep
 
 MOST_SURVEYED = 10**7  # nodes; a larger tree is first planned from its classes alone
 
@@ -48,28 +48,24 @@ def _likely_equalities(node_class: NodeClass) -> Bools:
     return equality
 
 
-def prepare(problem: Problem, options: Options, fixes_states: bool = True) -> tuple[Survey, Problem, Survey]:
-    """The model's survey, then the problem to solve and its own."""
-    found = survey(problem)
-    reduced = presolve(problem, found, fixes_states) if options.presolve else (problem, found.without_spans())
-    return found.without_spans(), *reduced
+def plan_prepared(prepared: Prepared, options: Options) -> Method:
+    return method_type(options)(prepared.final(), prepared.reduced_survey.equalities, options)
 
 
 def plan(problem: Problem, options: Options) -> dict[str, Any]:
     method_type(options).refuse_unsuited(problem, options)
     if (method := plan_unread(problem, options)) is None:
-        _, reduced, found = prepare(problem, options)
-        method = method_type(options)(reduced, found.equalities, options)
+        method = plan_prepared(prepare(problem, options, RESERVED), options)
     return summarise(method, options)
 
 
 def summarise(method: Method, options: Options) -> dict[str, Any]:
     plan, model, components = method.plan, method.problem.model, method.expected_components()
-    tree = method.problem.inner if isinstance(method.problem, TwoStage) else method.problem
+    presolved = method.problem.find(PresolveStep)  # type: ignore[type-abstract]
     unused = plan.components["runtime"] - components["runtime"]
     return sizes(model.written) | {
-        "with_risk": None if model.written is model else _sizes(model),
-        "presolved": None if model is tree else _sizes(tree),
+        "with_risk": _sizes(model) if model.is_extended else None,
+        "presolved": _sizes(presolved) if presolved else None,
         "memory_bytes": options.memory,
         "projected_memory_bytes": max(sum(components.values()), plan.setup_bytes - unused),
         "minimum_memory_bytes": plan.minimum_bytes,
@@ -94,8 +90,9 @@ def _sizes(problem: Problem) -> dict[str, int]:
 def describe(summary: dict[str, Any]) -> str:
     """The lines that head a log."""
     size = {key: format_bytes(value) for key, value in summary.items() if key.endswith("_bytes")}
+    # Rounded up, so that it is accepted as a budget.
     size["minimum_memory_bytes"] = (
-        f"{math.ceil(summary['minimum_memory_bytes'] / MIB)} MiB"  # so that it does
+        f"{math.ceil(summary['minimum_memory_bytes'] / MIB)} MiB"
     )
     parts = ", ".join(
         f"{name.replace('_', ' ')} {format_bytes(value)}" for name, value in summary["components"].items()

@@ -1,7 +1,5 @@
 """Proofs that a model has no solution, in the form that `results.certificates` checks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +7,10 @@ import numpy as np
 from ooc_solver.arrays import Floats
 from ooc_solver.linalg import products
 from ooc_solver.method import Status
-from ooc_solver.model.extents import INFINITE_LIMIT, as_limits
+from ooc_solver.model.extents import INFINITE_BOUND, as_bounds
 from ooc_solver.model.problem import Problem, Segment
-from ooc_solver.model.solution import Solution, Values
-from ooc_solver.results import certificates, culprits, verification
+from ooc_solver.model.solution import DerivedSolution, Solution, Values
+from ooc_solver.results import certificates, largest, verification
 from ooc_solver.transforms.elastic import Elastic
 
 
@@ -21,13 +19,6 @@ class Verdict(NamedTuple):
     message: str
     proof: Solution
     segments: list[Segment]  # in the order in which the proof is cheap to read
-
-
-@dataclass(frozen=True)
-class DerivedSolution:
-    """A Solution that is worked out on request."""
-
-    read: Callable[[Segment], Values]
 
 
 def zeros_but(problem: Problem, segment: Segment, **given: Floats) -> Values:
@@ -40,7 +31,7 @@ def in_model_terms(elastic: Elastic, solution: Solution, cut: float = 0.0) -> So
     """An elastic solution without its own columns, and without the multipliers below a cut."""
 
     def read(segment: Segment) -> Values:
-        own = len(elastic.inner.classes[segment.class_index].columns)
+        own = len(elastic.source.classes[segment.class_index].columns)
         rows, columns = (
             elastic.scaling.rows[segment.class_index],
             elastic.scaling.columns[segment.class_index][:own],
@@ -48,9 +39,9 @@ def in_model_terms(elastic: Elastic, solution: Solution, cut: float = 0.0) -> So
         x, y, z = solution.read(segment)
         x, z = x[:, :own], z[:, :own]
         y, z = np.where(abs(y) > cut * rows, y, 0.0), np.where(abs(z) > cut / columns, z, 0.0)
-        return Values(x, y, _balancing_reduced_costs(elastic.inner, segment, y, z) if cut else z)
+        return Values(x, y, _balancing_reduced_costs(elastic.source, segment, y, z) if cut else z)
 
-    return elastic.inner.postsolve(DerivedSolution(read))
+    return elastic.source.to_model(DerivedSolution(read))
 
 
 def _balancing_reduced_costs(problem: Problem, segment: Segment, y: Floats, z: Floats) -> Floats:
@@ -65,7 +56,7 @@ def _balancing_reduced_costs(problem: Problem, segment: Segment, y: Floats, z: F
     lower, upper = (
         table[index] for table, index in (problem.vectors(segment, end) for end in ("lower", "upper"))
     )
-    is_exact = abs(np.where(exact > 0, lower, upper)) < INFINITE_LIMIT
+    is_exact = abs(np.where(exact > 0, lower, upper)) < INFINITE_BOUND
     is_exact[:, problem.states[segment.class_index]] = is_exact[:, node_class.summed.columns] = False
     return np.where(is_exact, exact, z)
 
@@ -77,11 +68,11 @@ def crossed_bounds(problem: Problem) -> Verdict | None:
 
         def weigh(segment: Segment, prefix: str = prefix) -> Floats:
             ends = (problem.vectors(segment, prefix + end) for end in ("lower", "upper"))
-            shares = certificates.crossing(*(as_limits(table)[index] for table, index in ends))
+            shares = certificates.crossing(*(as_bounds(table)[index] for table, index in ends))
             return shares * (shares >= certificates.LEAST_MARGIN)
 
-        if (found := culprits.find(segments, weigh)).total:
-            message = f"the lower limit is above the upper one in {culprits.describe(problem, found, noun)}"
+        if (found := largest.find(segments, weigh)).total:
+            message = f"the lower limit is above the upper one in {largest.describe(problem, found, noun)}"
             return Verdict(
                 Status.INFEASIBLE, message, DerivedSolution(lambda part: zeros_but(problem, part)), segments
             )

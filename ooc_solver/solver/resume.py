@@ -40,7 +40,7 @@ def claim(problem: Problem, session: Session, folders: Folders) -> Resumption:
     if options.resume and not options.overwrite and (earlier := _finished_result(found, options)) is not None:
         log.note(f"{options.out} already holds the answer.")
         summary = earlier.to_dict() | {"resumed_from": earlier.iterations}
-        found.finished = Result(summary, problem, earlier.solution, known, earlier.course)
+        found.finished = Result(summary, problem, earlier.solution, known, earlier.history)
     elif options.resume and found.saved is None:
         log.note(f"No checkpoint in {folders.checkpoint}: starting afresh.")
     return found

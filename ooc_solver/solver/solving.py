@@ -11,6 +11,7 @@ from ooc_solver.options import Options
 from ooc_solver.results.result import Result
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
+from ooc_solver.runtime.plan import RESERVED
 from ooc_solver.solver import planning, proofs, resume
 from ooc_solver.solver.checkpoint import Checkpoints
 from ooc_solver.solver.folders import Folders
@@ -18,7 +19,8 @@ from ooc_solver.solver.loop import SolveLoop
 from ooc_solver.solver.session import Session
 from ooc_solver.solver.stopping import Stopped
 from ooc_solver.solver.summary import FINAL, ResultMaker
-from ooc_solver.transforms.presolve import has_fixed_states
+from ooc_solver.transforms.chain import prepare
+from ooc_solver.transforms.presolve import PresolveStep, StatesFixed
 from ooc_solver.transforms.scaling import Scaling, choose_scaling
 from ooc_storage import DamageError, Folder, Place, RefusedError, StorageError, Traffic
 
@@ -77,7 +79,7 @@ class _Solve:
         if resumption.finished is not None:
             return resumption.finished
         if (saved := resumption.saved) is not None:
-            if not saved.counters.fixes_states and has_fixed_states(self._reduced):
+            if not saved.counters.fixes_states and self._prepared.reduced.has(StatesFixed):
                 method = self._transform(fixes_states=False)  # the saved point has those columns
                 folders.check_disk(method)
             resume.adopt(saved, session, folders)
@@ -88,14 +90,13 @@ class _Solve:
         session.log.plan(plan, planning.describe(plan))
         self._warn_of_scratch_in_ram(method)
         results = ResultMaker(problem, session, plan, folders.out, resumption.fingerprint, keep_values)
-        if self._found.crossed and (verdict := proofs.crossed_bounds(problem)):
+        if self._prepared.model_survey.crossed and (verdict := proofs.crossed_bounds(problem)):
             return results.of_verdict(verdict, is_on_disk=False)
         session.enter_context(session.stop)
         with suppress(Stopped):  # the first pass will hear of it too
             method.compile(session.log, session.stop.raise_if_asked)
-        scaling = (
-            saved.scaling(self._reduced) if saved else choose_scaling(self._reduced, self._reduced_found)
-        )
+        reduced, found = self._prepared.reduced, self._prepared.reduced_survey
+        scaling = saved.scaling(reduced) if saved else choose_scaling(reduced, found)
         if (result := self._run(method, scaling, results)) is not None:
             return result
         del method  # its factorisation's index arrays
@@ -125,16 +126,9 @@ class _Solve:
             )
 
     def _transform(self, fixes_states: bool = True) -> Method:
-        self._found, self._reduced, self._reduced_found = planning.prepare(
-            self._problem, self._options, fixes_states
-        )
-        self._session.counters.is_presolved = self._reduced is not self._problem
-        return self._new_method()
-
-    def _new_method(self) -> Method:
-        return planning.method_type(self._options)(
-            self._reduced, self._reduced_found.equalities, self._options
-        )
+        self._prepared = prepare(self._problem, self._options, RESERVED, fixes_states)
+        self._session.counters.is_presolved = self._prepared.reduced.has(PresolveStep)
+        return planning.plan_prepared(self._prepared, self._options)
 
     def _run(
         self, method: Method, scaling: Scaling, results: ResultMaker, finding: str = ""
@@ -165,14 +159,16 @@ class _Solve:
         session, checkpoints = self._session, self._resumption.checkpoints
         assert checkpoints is not None
         checkpoints.drop_scratch()
-        finding = Diagnosis(self._problem, self._found, self._scratch(session), session).diagnose()
+        finding = Diagnosis(
+            self._problem, self._prepared.model_survey, self._scratch(session), session
+        ).diagnose()
         if isinstance(finding, proofs.Verdict):
             return results.of_verdict(finding, is_on_disk=True)
         session.log.note(f"No verdict: {finding}.")
         checkpoints.drop_scratch()
         self._resumption.saved = checkpoints.load() if checkpoints.exists else None
         gc.collect()  # the last run's vectors must go first
-        result = self._run(self._new_method(), scaling, results, finding)
+        result = self._run(planning.plan_prepared(self._prepared, self._options), scaling, results, finding)
         assert result is not None, "a model is suspected only once"
         return result
 

@@ -14,8 +14,8 @@ from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.results import shortfall
-from ooc_solver.results.check import Check
-from ooc_solver.results.result import Result
+from ooc_solver.results.check import Check, sweep
+from ooc_solver.results.result import ADDED_ENTRIES, Result, SolveHistory
 from ooc_solver.results.store import open_result, write_result
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.sweep import Scheduler
@@ -24,7 +24,7 @@ from ooc_solver.solver.folders import temporary_folder
 from ooc_solver.solver.loop import ROUNDING
 from ooc_solver.solver.proofs import Verdict
 from ooc_solver.solver.session import Session
-from ooc_storage import Place, Traffic
+from ooc_storage import Place
 
 FINAL = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.FEASIBLE)
 NO_CHECK = Check(math.nan, math.nan, math.nan, math.nan)
@@ -35,13 +35,6 @@ MESSAGES = {
     Status.TIME_LIMIT: "the time limit was reached",
     Status.INTERRUPTED: "the solve was interrupted",
 }
-
-
-def _risk() -> Any:
-    """Only a solve with risk pays for loading its libraries."""
-    from ooc_solver.risk import report
-
-    return report
 
 
 @dataclass(frozen=True)
@@ -67,16 +60,19 @@ class ResultMaker:
         if status == Status.STALLED and solution is not None and math.isfinite(check.error):
             worst = shortfall.describe(self.problem, solution, check, scheduler, partial(progress, "check"))
             summary["message"] += f"; {worst}"
-        if status == Status.OPTIMAL and summary["risk"]:
-            summary["risk"] = _risk().report(self.problem, solution, scheduler, partial(progress, "risk"))
+        if status == Status.OPTIMAL and solution is not None:
+
+            def run_pass(label: str, work: Any) -> Any:
+                return sweep(self.problem, work, scheduler, partial(progress, label))
+
+            summary |= self.problem.optimum_entries(solution, run_pass)
         return self._result(summary, solution, scheduler.segments(), is_on_disk)
 
     def of_verdict(self, verdict: Verdict, is_on_disk: bool) -> Result:
         summary = self._summary(verdict.status, verdict.message, NO_CHECK)
-        if verdict.status == Status.INFEASIBLE and summary["risk"]:
-            summary["message"] = (
-                _risk().blame(self.problem, verdict.proof, verdict.segments) + verdict.message
-            )
+        if verdict.status == Status.INFEASIBLE:
+            cause = self.problem.explain_infeasibility(verdict.proof, verdict.segments)
+            summary["message"] = cause + verdict.message
         return self._result(summary, verdict.proof, verdict.segments, is_on_disk)
 
     def _message(self, status: Status, check: Check, finding: str) -> str:
@@ -89,7 +85,6 @@ class ResultMaker:
 
     def _summary(self, status: Status, message: str, check: Check) -> dict[str, Any]:
         session, counts = self.session, sizes(self.problem.written)
-        problem_traffic = getattr(self.problem, "traffic", Traffic())
         return {
             "status": status.value,
             "objective": check.objective,
@@ -106,27 +101,28 @@ class ResultMaker:
             "linking": self.plan["linking"],
             "seconds": session.stop.seconds,
             "peak_memory_bytes": machine.peak_memory(),
-            "bytes_read": session.traffic.bytes_read + problem_traffic.bytes_read,
+            "bytes_read": session.traffic.bytes_read + self.problem.bytes_read,
             "bytes_written": session.traffic.bytes_written,
             **{key: counts[key] for key in ("nodes", "variables", "constraints")},
             "message": message,
-            "risk": None if self.problem.written is self.problem else _risk().empty_report(self.problem),
+            **ADDED_ENTRIES,
+            **self.problem.summary_entries(),
         }
 
     def _result(
         self, summary: dict[str, Any], values: Solution | None, segments: Iterable[Segment], is_on_disk: bool
     ) -> Result:
         problem, out, known = self.problem, self.out, self.fingerprint
-        course = {"plan": self.plan, "history": [record._asdict() for record in self.session.history]}
+        history = SolveHistory(self.plan, [record._asdict() for record in self.session.history])
         if values is not None and out is not None:
             write_result(
-                out, problem, values, segments, summary, locked=True, fingerprint=known, course=course
+                out, problem, values, segments, summary, locked=True, fingerprint=known, history=history
             )
             values = open_result(str(out)).solution
         elif values is not None and is_on_disk:
             values = _set_aside(problem, values, segments, summary) if self.keep_values else None
         summary |= {"seconds": self.session.stop.seconds, "peak_memory_bytes": machine.peak_memory()}
-        return Result(summary, problem, values or _NoValues(), known, course)
+        return Result(summary, problem, values or _NoValues(), known, history)
 
 
 class _NoValues:

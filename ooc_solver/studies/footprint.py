@@ -22,7 +22,7 @@ from ooc_solver.runtime.plan import COMPILER
 from ooc_solver.sizes import MIB, format_bytes
 from ooc_solver.solver import planning
 from ooc_solver.solver.folders import temporary_folder
-from ooc_solver.studies.measuring import Measured, measure
+from ooc_solver.studies.measuring import MeasuredSolve, measure
 
 BUDGETS = 4  # by default, from the least that would do to what holds everything
 _PLANNED = ("projected_memory_bytes", "scratch_bytes", "chunk_bytes", "threads")
@@ -102,9 +102,9 @@ def _flags(options: Options, folder: Path) -> list[str]:
     return flags + ["--no-presolve"] * (not options.presolve)
 
 
-def _row(options: Options, codec: str | None, run: Measured) -> Row:
+def _row(options: Options, codec: str | None, run: MeasuredSolve) -> Row:
     answer, plan = run.answer, run.plan
-    peak = max([answer.get("peak_memory_bytes", 0), *(size for _, size in run.course)]) if plan else None
+    peak = max([answer.get("peak_memory_bytes", 0), *(size for _, size in run.history)]) if plan else None
     return {
         "memory_bytes": options.memory,
         "chunk_size": options.chunk_size,
@@ -117,5 +117,5 @@ def _row(options: Options, codec: str | None, run: Measured) -> Row:
         **{key: answer.get(key) for key in ("bytes_read", "bytes_written")},
         "message": answer.get("error") or answer.get("message", ""),
         "components": plan.get("components", {}),
-        "course": run.course if plan else [],
+        "course": run.history if plan else [],
     }

@@ -15,14 +15,14 @@ SAMPLE_SECONDS = 0.05
 MOST_SAMPLES = 400
 
 
-class Measured(NamedTuple):
+class MeasuredSolve(NamedTuple):
     answer: dict[str, Any]  # of `solve --json`
     plan: dict[str, Any]  # empty if it was refused
     seconds: float
-    course: list[tuple[float, int]]  # the time, and the most resident memory since the sample before
+    history: list[tuple[float, int]]  # the time, and the most resident memory since the sample before
 
 
-def measure(arguments: Sequence[str], folder: Path) -> Measured:
+def measure(arguments: Sequence[str], folder: Path) -> MeasuredSolve:
     events, output, errors = (folder / name for name in ("events.jsonl", "output.json", "errors.txt"))
     events.unlink(missing_ok=True)
     command = [sys.executable, "-m", "ooc_solver", "solve", "--json", "--events", str(events), *arguments]
@@ -30,7 +30,7 @@ def measure(arguments: Sequence[str], folder: Path) -> Measured:
         start = time.perf_counter()
         child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
         try:
-            course = _watch(child, start)
+            history = _watch(child, start)
         finally:
             child.terminate()  # it then removes its scratch
             child.wait()
@@ -45,21 +45,21 @@ def measure(arguments: Sequence[str], folder: Path) -> Measured:
     plan: dict[str, Any] = next(
         (json.loads(line) for line in lines if line.startswith('{"event": "plan"')), {}
     )
-    return Measured(answer, plan, seconds, course)
+    return MeasuredSolve(answer, plan, seconds, history)
 
 
 def _watch(child: "subprocess.Popen[bytes]", start: float) -> list[tuple[float, int]]:
     """Whenever there are too many samples, neighbours are merged and the pace is halved."""
-    process, course, spacing, most = psutil.Process(child.pid), list[tuple[float, int]](), SAMPLE_SECONDS, 0
+    process, history, spacing, most = psutil.Process(child.pid), list[tuple[float, int]](), SAMPLE_SECONDS, 0
     while child.poll() is None:
         with suppress(psutil.Error):
             most = max(most, process.memory_info().rss)
         now = time.perf_counter() - start
-        if most and (not course or now - course[-1][0] >= spacing):
-            course.append((round(now, 3), most))
+        if most and (not history or now - history[-1][0] >= spacing):
+            history.append((round(now, 3), most))
             most = 0
-        if len(course) == MOST_SAMPLES:
-            pairs = zip(course[::2], course[1::2], strict=True)
-            course, spacing = [(late[0], max(early[1], late[1])) for early, late in pairs], 2 * spacing
+        if len(history) == MOST_SAMPLES:
+            pairs = zip(history[::2], history[1::2], strict=True)
+            history, spacing = [(late[0], max(early[1], late[1])) for early, late in pairs], 2 * spacing
         time.sleep(SAMPLE_SECONDS)
-    return course
+    return history

@@ -17,8 +17,13 @@ from ooc_solver.options import Options
 from ooc_solver.results.result import Result
 from ooc_solver.runtime.log import Log
 from ooc_solver.solver import solving
-from ooc_solver.studies.averages import Averaged, rounded_to_bounds, unlike_stage, with_root_at
-from ooc_solver.studies.foresight import Foreseen
+from ooc_solver.studies.expected_value import (
+    ExpectedValueProblem,
+    rounded_to_bounds,
+    stage_without_mean,
+    with_root_at,
+)
+from ooc_solver.studies.wait_and_see import WaitAndSeeProblem
 
 TITLES = {
     "recourse": "the recourse problem",
@@ -82,21 +87,20 @@ class _Study:
         self.notes: list[str] = []
         solving.refuse_hopeless(problem, options)
         survey(problem)
-        self._problem, self._foreseen = problem, Foreseen(problem)
-        if abs(self._foreseen.mass - 1) > options.tol / 10:
+        self._problem, self._wait_and_see = problem, WaitAndSeeProblem(problem)
+        total = self._wait_and_see.total_probability
+        if abs(total - 1) > options.tol / 10:
             # A scenario's weight would differ from that of its first stages, and the optima not compare.
-            if abs(self._foreseen.mass - 1) > 1e-6:
-                self.notes.append(
-                    f"the scenarios' probabilities sum to {self._foreseen.mass:.7g}, and were rescaled"
-                )
+            if abs(total - 1) > 1e-6:
+                self.notes.append(f"the scenarios' probabilities sum to {total:.7g}, and were rescaled")
             self._problem = normalized(problem)
-            self._foreseen = Foreseen(self._problem)
+            self._wait_and_see = WaitAndSeeProblem(self._problem)
 
     def run(self) -> None:
         self._record("recourse", self._solve("recourse", self._problem))
         if self.status != "optimal":
             return
-        if (stage := unlike_stage(self._problem)) is None:
+        if (stage := stage_without_mean(self._problem)) is None:
             self._try_the_mean()
         else:
             self.notes.append(
@@ -106,10 +110,10 @@ class _Study:
         if any(own.count and not len(own.columns) and not below for own, below in pairs):
             self.notes.append("WS foresees ending in an empty node; if that is a discount, EVPI is too large")
         if self.status != "interrupted":
-            self._record("wait_and_see", self._solve("wait_and_see", self._foreseen))
+            self._record("wait_and_see", self._solve("wait_and_see", self._wait_and_see))
 
     def _try_the_mean(self) -> None:
-        mean = self._solve("expected_value", Averaged(self._problem), keep_values=True)
+        mean = self._solve("expected_value", ExpectedValueProblem(self._problem), keep_values=True)
         self._record("expected_value", mean)
         if mean.status != "optimal":
             return
@@ -136,12 +140,12 @@ class _Study:
         return solving.solve(problem, self._options, self._log, keep_values)
 
     def _record(self, name: str, result: Result) -> None:
-        endless = {"infeasible": self.sense * math.inf, "unbounded": -self.sense * math.inf}
+        infinite = {"infeasible": self.sense * math.inf, "unbounded": -self.sense * math.inf}
         if result.status == "optimal":
             self.figures[name] = result.objective
             return
-        self.figures[name] = endless.get(result.status, math.nan)
-        fault = f"is {result.status}" if result.status in endless else f"was not solved ({result.message})"
+        self.figures[name] = infinite.get(result.status, math.nan)
+        fault = f"is {result.status}" if result.status in infinite else f"was not solved ({result.message})"
         self.notes.append(f"{TITLES[name]} {fault}")
-        if name == "recourse" or result.status not in endless:
+        if name == "recourse" or result.status not in infinite:
             self.status = result.status

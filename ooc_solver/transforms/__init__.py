@@ -1,1 +1,1 @@
-"""Tree in, tree out, with a way back for the solution."""
+"""Problems derived from a model, with maps for their solutions. `chain` has the order in a solve."""

@@ -1,26 +1,30 @@
-"""The least total violation of a model's scaled rows. It always has an optimum, unless limits cross.
+"""The least total violation of a model's scaled rows. It always has an optimum, unless bounds cross.
 
 If that is zero its point is feasible for the model; if not, its duals prove that no point is.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.model.classes import Field, Names, NodeClass, Pattern
+from ooc_solver.model.extents import INFINITE_BOUND
 from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.model.transform import View
+from ooc_solver.transforms.presolve import PresolveStep
 from ooc_solver.transforms.scaling import Scaling
-from ooc_solver.transforms.standard import INFINITE_LIMIT
-from ooc_solver.transforms.view import View
+
+_Step = TypeVar("_Step")
 
 
-class Costless(View):
+class FeasibilityProblem(View):
     """The same rows and bounds, with no objective."""
 
-    def __init__(self, inner: Problem) -> None:
-        super().__init__(inner, [_without_costs(node_class) for node_class in inner.classes])
+    def __init__(self, source: Problem) -> None:
+        super().__init__(source, list(map(_without_costs, source.classes)), maximize=False)
 
 
 def _without_costs(node_class: NodeClass) -> NodeClass:
@@ -30,11 +34,11 @@ def _without_costs(node_class: NodeClass) -> NodeClass:
 
 
 class Elastic(View):
-    """Each limit of a row gets a column, after the model's own, that stretches it at a cost of one."""
+    """Each bound of a row gets a column, after the model's own, that violates it at a cost of one."""
 
-    def __init__(self, inner: Problem, scaling: Scaling, equalities: Sequence[Bools]) -> None:
-        classes = [_stretched(*pair) for pair in zip(inner.classes, scaling.rows, strict=True)]
-        super().__init__(inner, classes)
+    def __init__(self, source: Problem, scaling: Scaling, equalities: Sequence[Bools]) -> None:
+        classes = [_with_violations(*pair) for pair in zip(source.classes, scaling.rows, strict=True)]
+        super().__init__(source, classes, maximize=False)
         columns = [
             np.append(scale, np.ones(len(node_class.columns) - len(scale)))
             for node_class, scale in zip(classes, scaling.columns, strict=True)
@@ -43,20 +47,23 @@ class Elastic(View):
 
     @property
     def model(self) -> Problem:
-        """For the plan, which must leave room to check a postsolved proof."""
-        return self if self.inner.model is self.inner else self.inner.model
+        """For the plan, which must leave room to check a proof once it is postsolved."""
+        return self.source.model if self.has(PresolveStep) else self
+
+    def find(self, step: type[_Step]) -> _Step | None:
+        return self.source.find(step)
 
     def probabilities(self, segment: Segment) -> Floats:
         """A rare node's rows bind as much as any. The duals are then those of the extensive form."""
         return np.ones(segment.size)
 
     def expectation_weights(self, segment: Segment) -> Floats:
-        return self.inner.probabilities(segment)
+        return self.source.probabilities(segment)
 
 
-def _stretched(node_class: NodeClass, row_scale: Floats) -> NodeClass:
+def _with_violations(node_class: NodeClass, row_scale: Floats) -> NodeClass:
     fields, own = dict(node_class.fields), len(node_class.columns)
-    below, above = _limited(fields["row_lower"]), _limited(fields["row_upper"])
+    below, above = _bounded_rows(fields["row_lower"]), _bounded_rows(fields["row_upper"])
     rows = np.append(below, above)
     added = {
         "lower": np.zeros(len(rows)),
@@ -75,6 +82,6 @@ def _stretched(node_class: NodeClass, row_scale: Floats) -> NodeClass:
     return replace(node_class, columns=columns, W=W, Q=Pattern(), fields=fields, carried=0, cost_rows=())
 
 
-def _limited(limits: Field) -> Ints:
-    """The rows that may have this limit in some node."""
-    return np.union1d(np.flatnonzero(np.abs(limits.base) < INFINITE_LIMIT), limits.varying)
+def _bounded_rows(bounds: Field) -> Ints:
+    """The rows that may have this bound in some node."""
+    return np.union1d(np.flatnonzero(np.abs(bounds.base) < INFINITE_BOUND), bounds.varying)

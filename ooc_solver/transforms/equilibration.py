@@ -18,7 +18,7 @@ MOST_RUIZ_SHIFT = 10.0  # powers of two that one call of `equilibrate` may move 
 Logarithms = NDArray[np.float32]
 
 
-class Entries(NamedTuple):
+class LogEntries(NamedTuple):
     rows: Ints
     columns: Ints
     sizes: Logarithms
@@ -41,7 +41,7 @@ class Equilibration:
         in_column = _largest(A.columns, A.sizes, len(self.column_shift))
         matters = A.sizes > np.minimum(in_row[A.rows], in_column[A.columns]) - NEGLIGIBLE
         if not matters.all():
-            self._A = Entries(*(array[matters] for array in A))
+            self._A = LogEntries(*(array[matters] for array in A))
 
     def _entries_of_A(self, problem: Problem, survey: Survey) -> Iterator[tuple[Ints, Ints, Logarithms]]:
         for class_index, node_class in enumerate(problem.classes):
@@ -123,9 +123,9 @@ class Equilibration:
         return label[:first], label[first:]
 
 
-def _joined(parts: Iterator[tuple[Ints, Ints, Logarithms]]) -> Entries:
+def _joined(parts: Iterator[tuple[Ints, Ints, Logarithms]]) -> LogEntries:
     rows, columns, sizes = map(np.concatenate, zip(*parts, strict=True))
-    return Entries(rows, columns, np.log2(sizes, dtype=np.float32))
+    return LogEntries(rows, columns, np.log2(sizes, dtype=np.float32))
 
 
 def _largest(lines: Ints, sizes: NDArray[Any], count: int) -> NDArray[Any]:

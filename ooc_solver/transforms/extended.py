@@ -12,12 +12,13 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
 from ooc_solver.model.problem import Problem, Segment
-from ooc_solver.transforms.view import View
+from ooc_solver.model.solution import DerivedSolution, Solution, Values
+from ooc_solver.model.transform import Transform
 
 _NONE = np.zeros(0, np.int32)
 
 
-class Table(NamedTuple):
+class VariantTable(NamedTuple):
     """Values that differ among the nodes of a class: each node's variant, and some variants' rows."""
 
     length: int
@@ -25,7 +26,7 @@ class Table(NamedTuple):
     rows: Callable[[Ints], Floats]
 
     @classmethod
-    def by_node(cls, count: int, rows: Callable[[Ints], Floats]) -> "Table":
+    def by_node(cls, count: int, rows: Callable[[Ints], Floats]) -> "VariantTable":
         return cls(count, lambda segment: np.arange(segment.start, segment.stop), rows)
 
     def of_nodes(self, class_index: int, nodes: Ints) -> Floats:
@@ -39,7 +40,7 @@ class Piece(NamedTuple):
     """A run of a field's values: `base`, but with offset + scale * a row of the table at `varying`."""
 
     base: Floats
-    table: Table | None = None
+    table: VariantTable | None = None
     varying: Ints = _NONE
     scale: float = 1.0
     offset: float = 0.0
@@ -49,7 +50,7 @@ class Piece(NamedTuple):
         return values if isinstance(values, Piece) else cls(np.full(count, values, float))
 
     @classmethod
-    def varying_as(cls, table: Table) -> "Piece":
+    def varying_as(cls, table: VariantTable) -> "Piece":
         """A value for each column of a table."""
         base = table.rows(np.zeros(1, np.int64))[0]
         return cls(base, table, np.arange(len(base)))
@@ -71,7 +72,7 @@ class Piece(NamedTuple):
 
 
 class Extension:
-    """One class while it grows. `own` has the model's fields.
+    """The columns and rows to add to one class. `own` has the fields of the model itself.
 
     New columns and rows are numbered after all the model's. In the end they go before the carried ones.
     """
@@ -86,7 +87,7 @@ class Extension:
         self.cost_rows: list[int] = []
 
     def scale_objective(self, factor: float) -> None:
-        """The model's linear part of it."""
+        """Multiply the model's own costs and constant."""
         for name in ("cost", "constant"):
             self._pieces[name][0] = self.own[name].times(factor)
 
@@ -150,16 +151,45 @@ class Extension:
         return Names(len(old) + len(new), partial(_inserted, old, new, self._class.carried))
 
 
-class Extended(View):
-    """A field that varies with several tables has a variant for each node."""
+class Extended(Transform):
+    """The added columns and rows change the optimum, so this is the model that is judged, not its source.
 
-    def __init__(self, inner: Problem, extensions: Sequence[Extension]) -> None:
-        parents = (extensions[max(node_class.parent, 0)] for node_class in inner.classes)
+    A field that varies with several tables has a variant for each node.
+    """
+
+    is_extended = True
+
+    def __init__(self, source: Problem, extensions: Sequence[Extension]) -> None:
+        parents = (extensions[max(node_class.parent, 0)] for node_class in source.classes)
         finished = [
             own.finish(parent, extensions[0]) for own, parent in zip(extensions, parents, strict=True)
         ]
-        super().__init__(inner, [node_class for node_class, _ in finished], inner.maximize)
+        super().__init__(source, [node_class for node_class, _ in finished])
         self._pieces = [pieces for _, pieces in finished]
+
+    def backward(self, solution: Solution) -> Solution:
+        """Drops the added columns and rows. The point stays feasible, but its duals need not."""
+
+        def read(segment: Segment) -> Values:
+            parts = zip(solution.read(segment), self._added(segment.class_index), strict=True)
+            return Values(*(np.delete(part, at + np.arange(count), axis=1) for part, (at, count) in parts))
+
+        return DerivedSolution(read)
+
+    def forward(self, solution: Solution) -> Solution:
+        """The added columns and all added multipliers are zero, so the added rows need not hold."""
+
+        def read(segment: Segment) -> Values:
+            parts = zip(solution.read(segment), self._added(segment.class_index), strict=True)
+            return Values(*(np.insert(part, np.full(count, at), 0.0, axis=1) for part, (at, count) in parts))
+
+        return DerivedSolution(read)
+
+    def _added(self, class_index: int) -> list[tuple[int, int]]:
+        """For x, y and z: where the added positions begin, and how many there are."""
+        old, new = self.source.classes[class_index], self.classes[class_index]
+        columns = len(old.columns) - old.carried, len(new.columns) - len(old.columns)
+        return [columns, (len(old.rows) - old.carried, len(new.rows) - len(old.rows)), columns]
 
     def variants(self, segment: Segment, field: str) -> Ints:
         table, *others = _tables(self._pieces[segment.class_index][field])
@@ -186,13 +216,13 @@ def _own_piece(problem: Problem, class_index: int, name: str) -> Piece:
     field = problem.classes[class_index].fields[name]
     if not field.varies:
         return Piece(field.base)
-    table = Table(
+    table = VariantTable(
         field.variants, partial(problem.variants, field=name), partial(problem.table, class_index, name)
     )
     return Piece(field.base, table, field.varying)
 
 
-def _tables(pieces: Sequence[Piece]) -> list[Table]:
+def _tables(pieces: Sequence[Piece]) -> list[VariantTable]:
     return list(dict.fromkeys(piece.table for piece in pieces if piece.table is not None))
 
 

@@ -1,6 +1,7 @@
-"""The best direction, within a box, that no limit of a model stops and that Q does not bend.
+"""The best direction, within a box, along which a model stays feasible and Q d = 0.
 
-Zero is such a direction, so there is always an optimum. A feasible model is unbounded if another gains.
+Zero is such a direction, so there is always an optimum. A feasible model is unbounded if another
+direction improves its objective.
 """
 
 from collections.abc import Sequence
@@ -11,10 +12,10 @@ import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.model.classes import Field, Names, NodeClass, Pattern
+from ooc_solver.model.extents import INFINITE_BOUND
 from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.model.transform import View
 from ooc_solver.transforms.scaling import Scaling
-from ooc_solver.transforms.standard import INFINITE_LIMIT
-from ooc_solver.transforms.view import View
 
 
 class _Stack(NamedTuple):
@@ -29,13 +30,11 @@ class Recession(View):
     """The columns are the model's. Rows Q d = 0 follow its rows. `curvatures` are Q's magnitudes."""
 
     def __init__(
-        self, inner: Problem, scaling: Scaling, equalities: Sequence[Bools], curvatures: Sequence[Floats]
+        self, source: Problem, scaling: Scaling, equalities: Sequence[Bools], curvatures: Sequence[Floats]
     ) -> None:
-        self.inner, self._scaling = inner, scaling
-        self._stacks = [_stack(node_class) for node_class in inner.classes]
-        super().__init__(
-            inner, [self._class(class_index) for class_index in range(len(inner.classes))], inner.maximize
-        )
+        self.source, self._scaling = source, scaling
+        self._stacks = [_stack(node_class) for node_class in source.classes]
+        super().__init__(source, [self._class(class_index) for class_index in range(len(source.classes))])
         rows = [self._row_scale(class_index, sizes) for class_index, sizes in enumerate(curvatures)]
         self.scaling = Scaling(scaling.columns, rows, 1.0)
         self.equalities = [
@@ -44,7 +43,7 @@ class Recession(View):
         ]
 
     def _class(self, class_index: int) -> NodeClass:
-        node_class, stack = self.inner.classes[class_index], self._stacks[class_index]
+        node_class, stack = self.source.classes[class_index], self._stacks[class_index]
         fields = dict(node_class.fields)
         for name in ("cost", "lower", "upper", "row_lower", "row_upper"):
             base = self._homogeneous(class_index, name, slice(None), fields[name].base)
@@ -66,24 +65,23 @@ class Recession(View):
         if field == "cost":
             return values / self._scaling.objective
         far = np.inf if field.startswith("row") else self._scaling.columns[class_index][positions]
-        return np.where(np.abs(values) < INFINITE_LIMIT, 0.0, np.copysign(far, values))
+        return np.where(np.abs(values) < INFINITE_BOUND, 0.0, np.copysign(far, values))
 
     def _row_scale(self, class_index: int, curvatures: Floats) -> Floats:
         stack, own = self._stacks[class_index], self._scaling.rows[class_index]
-        sizes = np.append(np.zeros(len(self.inner.classes[class_index].W)), curvatures)[stack.source]
+        sizes = np.append(np.zeros(len(self.source.classes[class_index].W)), curvatures)[stack.source]
         largest = np.zeros(len(own) + stack.added_rows)
-        np.maximum.at(
-            largest, stack.pattern.rows, sizes * self._scaling.columns[class_index][stack.pattern.columns]
-        )
+        columns = self._scaling.columns[class_index][stack.pattern.columns]
+        np.maximum.at(largest, stack.pattern.rows, sizes * columns)
         added = largest[len(own) :]
         return np.append(own, np.exp2(-np.rint(np.log2(np.where(added > 0, added, 1.0)))))
 
     def variants(self, segment: Segment, field: str) -> Ints:
         if field != "W":
-            return self.inner.variants(segment, field)
-        fields = self.inner.classes[segment.class_index].fields
+            return self.source.variants(segment, field)
+        fields = self.source.classes[segment.class_index].fields
         w, q = (
-            self.inner.variants(segment, name) if fields[name].varies else np.zeros(segment.size, np.int64)
+            self.source.variants(segment, name) if fields[name].varies else np.zeros(segment.size, np.int64)
             for name in "WQ"
         )
         return w * _variants(fields["Q"]) + q
@@ -91,18 +89,16 @@ class Recession(View):
     def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         if field == "W":
             return self._stacked_table(class_index, rows)
-        values, varying = (
-            self.inner.table(class_index, field, rows),
-            self.classes[class_index].fields[field].varying,
-        )
+        values = self.source.table(class_index, field, rows)
+        varying = self.classes[class_index].fields[field].varying
         return values if field == "T" else self._homogeneous(class_index, field, varying, values)
 
     def _stacked_table(self, class_index: int, rows: Ints) -> Floats:
-        node_class, parts = self.inner.classes[class_index], []
+        node_class, parts = self.source.classes[class_index], []
         for name, variants in zip("WQ", np.divmod(rows, _variants(node_class.fields["Q"])), strict=True):
             if node_class.fields[name].varies:
                 distinct, index = np.unique(variants, return_inverse=True)
-                parts.append(self.inner.table(class_index, name, distinct)[index])
+                parts.append(self.source.table(class_index, name, distinct)[index])
         sources = self._stacks[class_index].source[self.classes[class_index].fields["W"].varying]
         return np.hstack(parts)[:, np.searchsorted(_varying(node_class), sources)]
 

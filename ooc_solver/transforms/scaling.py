@@ -13,7 +13,7 @@ from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import Survey
 from ooc_solver.transforms.equilibration import Equilibration
 
-HUGE_LIMIT, WIDE_GAP = 9e5, 1e3
+HUGE_BOUND, WIDE_GAP = 9e5, 1e3
 NOISE = 1e-9  # a number below this as written, and below this share of the largest, is a rounded zero
 EXPONENTS = 4096  # more than a double has
 
@@ -26,22 +26,22 @@ class Scaling:
 
 
 def choose_scaling(problem: Problem, survey: Survey) -> Scaling:
-    """First the matrix A, then the limits and the objective, and last Q, which depends on both."""
+    """First the matrix A, then the bounds and the objective, and last Q, which depends on both."""
     matrix = Equilibration(problem, survey)
     matrix.centre()
     matrix.equilibrate()
     rows, columns = matrix.factors()
     row_labels, column_labels = matrix.components()
 
-    # A leaves one factor free in each of its connected components. It brings their limits near one.
-    primal = _typical_limits(survey, rows, columns, row_labels, column_labels)
+    # A leaves one factor free in each of its connected components. It brings their bounds near one.
+    primal = _typical_bounds(survey, rows, columns, row_labels, column_labels)
     usual = _typical(primal[column_labels])
     is_known = (primal[column_labels] > 0) | (not primal.any())
     scales = columns * np.where(primal > 0, primal, usual)[column_labels] * is_known
     costs = _sizes(survey, "cost")
     objective = _objective_scale(costs, costs * scales, matrix.curvatures(scales))
 
-    # A component with no limit but zero brings its costs near the others' instead.
+    # A component with no bound but zero brings its costs near the others' instead.
     own_costs = _medians(costs * columns, column_labels, len(primal))
     primal = np.where(primal > 0, primal, objective / np.where(own_costs > 0, own_costs, objective / usual))
     matrix.row_shift[:] = np.log2(rows / primal[row_labels])
@@ -59,25 +59,25 @@ def _sizes(survey: Survey, field: str) -> Floats:
     return np.concatenate([found.magnitudes[field] for found in survey.classes])
 
 
-def _typical_limits(
+def _typical_bounds(
     survey: Survey, rows: Floats, columns: Floats, row_labels: Ints, column_labels: Ints
 ) -> Floats:
-    """For each component, the median of its rows' scaled limits, or else of its bounds, or else zero."""
+    """For each component, the median of its rows' scaled bounds, or else of its columns', or else zero."""
     count = len(rows) + len(columns)
     written = [_sizes(survey, field) for field in ("row_lower", "row_upper", "lower", "upper")]
     scaled = [written[0] * rows, written[1] * rows, written[2] / columns, written[3] / columns]
     is_equality = np.concatenate([found.equality for found in survey.classes])
     is_fixed = np.concatenate([found.fixed for found in survey.classes])
     is_equal = [is_equality, is_equality, is_fixed, is_fixed]
-    _drop_stand_ins(
-        scaled, [(size >= HUGE_LIMIT) & ~mask for size, mask in zip(written, is_equal, strict=True)]
+    _drop_near_infinite(
+        scaled, [(size >= HUGE_BOUND) & ~mask for size, mask in zip(written, is_equal, strict=True)]
     )
     largest = max(size.max(initial=0) for size in scaled)
     real = [_without_noise(*pair, largest) for pair in zip(written, scaled, strict=True)]
 
-    limits = _medians(np.concatenate(real[:2]), np.tile(row_labels, 2), count)
-    bounds = _medians(np.concatenate(real[2:]), np.tile(column_labels, 2), count)
-    typical = np.where(limits > 0, limits, bounds)
+    of_rows = _medians(np.concatenate(real[:2]), np.tile(row_labels, 2), count)
+    of_columns = _medians(np.concatenate(real[2:]), np.tile(column_labels, 2), count)
+    typical = np.where(of_rows > 0, of_rows, of_columns)
     usual = _typical(typical[column_labels])
     # What rounding has left of a zero must not be blown up into a conflict, in an empty row least of all.
     is_empty = np.bincount(column_labels, minlength=count) == 0
@@ -86,7 +86,7 @@ def _typical_limits(
 
 
 def _objective_scale(written: Floats, costs: Floats, curvatures: Floats) -> float:
-    """The typical slope at a typical point. Tiny prices beside a quadratic cost must not set it."""
+    """The typical slope at a typical point. Tiny costs beside a quadratic cost must not set it."""
     costs = _without_noise(written, costs, costs.max(initial=0))
     return max(_median(costs), _median(curvatures)) or 1.0
 
@@ -95,15 +95,15 @@ def _without_noise(written: Floats, scaled: Floats, largest: float) -> Floats:
     return np.where((written < NOISE) & (scaled < NOISE * largest), 0.0, scaled)
 
 
-def _drop_stand_ins(sizes: list[Floats], doubtful: list[Bools]) -> None:
-    """Zero the scaled limits that stand for infinity, which may be most of them.
+def _drop_near_infinite(sizes: list[Floats], doubtful: list[Bools]) -> None:
+    """Zero the scaled bounds that stand for infinity, which may be most of them.
 
     They are doubtful, being huge as written and of no equality, and lie above a wide gap with their like.
     """
     pairs = list(zip(sizes, doubtful, strict=True))
     if real := max(size[~mask].max(initial=0) for size, mask in pairs):
-        ladder = np.sort(np.concatenate([[real], *(size[mask & (size > real)] for size, mask in pairs)]))
-        for top in ladder[:-1][ladder[1:] > WIDE_GAP * ladder[:-1]][:1]:
+        ascending = np.sort(np.concatenate([[real], *(size[mask & (size > real)] for size, mask in pairs)]))
+        for top in ascending[:-1][ascending[1:] > WIDE_GAP * ascending[:-1]][:1]:
             for size in sizes:
                 size[size > top] = 0
 

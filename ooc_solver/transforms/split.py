@@ -12,7 +12,7 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.classes import Field, Names, NodeClass, Pattern
 from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem, Segment
-from ooc_solver.transforms.view import View
+from ooc_solver.model.transform import View
 
 _ADDED = dict(cost=0.0, lower=-np.inf, upper=np.inf, row_lower=0.0, row_upper=0.0)
 
@@ -20,28 +20,28 @@ _ADDED = dict(cost=0.0, lower=-np.inf, upper=np.inf, row_lower=0.0, row_upper=0.
 class Split(View):
     """A class's copies are its last columns and its linking rows its last rows, both in the order of T."""
 
-    def __init__(self, inner: Problem) -> None:
-        classes = [_split_class(c, inner.classes[max(c.parent, 0)].columns) for c in inner.classes]
-        super().__init__(inner, classes, inner.maximize)
+    def __init__(self, source: Problem) -> None:
+        classes = [_split_class(c, source.classes[max(c.parent, 0)].columns) for c in source.classes]
+        super().__init__(source, classes)
 
     def variants(self, segment: Segment, field: str) -> Ints:
-        """A variant of W is a pair: one of the inner W, and one of the inner T."""
+        """A variant of W is a pair: one of the source's W, and one of its T."""
         if field != "W":
-            return self.inner.variants(segment, field)
-        fields, pair = self.inner.classes[segment.class_index].fields, np.zeros(segment.size, np.int64)
+            return self.source.variants(segment, field)
+        fields, pair = self.source.classes[segment.class_index].fields, np.zeros(segment.size, np.int64)
         for name in ("W", "T"):
             if fields[name].varies:
-                pair = pair * fields[name].variants + self.inner.variants(segment, name)
+                pair = pair * fields[name].variants + self.source.variants(segment, name)
         return pair
 
     def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         if field != "W":
-            return self.inner.table(class_index, field, rows)
-        fields, parts = self.inner.classes[class_index].fields, []
+            return self.source.table(class_index, field, rows)
+        fields, parts = self.source.classes[class_index].fields, []
         for name in ("T", "W"):
             if fields[name].varies:
                 distinct, index = np.unique(rows % fields[name].variants, return_inverse=True)
-                parts.append(self.inner.table(class_index, name, distinct)[index])
+                parts.append(self.source.table(class_index, name, distinct)[index])
                 rows = rows // fields[name].variants
         return np.hstack(parts[::-1])
 

@@ -3,7 +3,7 @@
     minimise constant + cost' x + 1/2 x' Q x,   T x_parent + W x = rhs,   lower <= x <= upper
 
 A row that is not an equality in every node of its class gets a slack column, which holds the row's value
-and has its limits for bounds. A missing bound is +-FAR, so that kernels never meet an infinity.
+and takes the row's bounds. A missing bound is +-FAR, so that kernels never meet an infinity.
 An expectation row is empty in the root's W: all its entries, its slack's too, are among the `sums`.
 """
 
@@ -13,20 +13,22 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.linalg.runs import Pieces, in_runs
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.model.classes import Pattern
+from ooc_solver.model.extents import BATCH_VALUES, INFINITE_BOUND
 from ooc_solver.model.problem import Problem, Segment
-from ooc_solver.model.solution import Values
+from ooc_solver.model.solution import DerivedSolution, Solution, Values, read_primal
+from ooc_solver.model.tree import Batch, at_nodes
 from ooc_solver.transforms.scaling import Scaling
 
 FAR = 1e100
-INFINITE_LIMIT = 1e20
 
 
-class Source(NamedTuple):
+class FieldSource(NamedTuple):
     """Where some varying positions of a standard field come from: columns of a model's table."""
 
     field: str
@@ -40,7 +42,7 @@ class StandardClass:
     entry_order: Ints  # for each entry of the shape's W, its place among the model's and then the slacks'
     pieces: Pieces
     slack_rows: Ints
-    sources: dict[str, list[Source]]  # for each standard field; empty where it does not vary
+    sources: dict[str, list[FieldSource]]  # for each standard field; empty where it does not vary
 
     def length(self, field: str) -> int:
         shape = self.shape
@@ -95,25 +97,29 @@ def standard_classes(problem: Problem, equalities: Sequence[Bools]) -> list[Stan
     return classes
 
 
-def _placed(sources: list[Source], place: Ints) -> list[Source]:
+def _placed(sources: list[FieldSource], place: Ints) -> list[FieldSource]:
     """At their new positions, without those that have none."""
     found = ((source, place[source.positions]) for source in sources)
-    return [Source(s.field, s.columns[at >= 0], at[at >= 0]) for s, at in found if (at >= 0).any()]
+    return [FieldSource(s.field, s.columns[at >= 0], at[at >= 0]) for s, at in found if (at >= 0).any()]
 
 
 def _pattern(rows: Ints, columns: Ints) -> Pattern:
     return Pattern(rows.astype(np.uint32), columns.astype(np.uint32))
 
 
-def _sources(problem: Problem, class_index: int, equality: Bools, slack: Ints) -> dict[str, list[Source]]:
+def _sources(
+    problem: Problem, class_index: int, equality: Bools, slack: Ints
+) -> dict[str, list[FieldSource]]:
     fields = problem.classes[class_index].fields
 
-    def whole(field: str) -> Source:
-        return Source(field, np.arange(len(fields[field].varying), dtype=np.int32), fields[field].varying)
+    def whole(field: str) -> FieldSource:
+        return FieldSource(
+            field, np.arange(len(fields[field].varying), dtype=np.int32), fields[field].varying
+        )
 
-    def rows(field: str, wanted: Bools, position: Ints) -> Source:
+    def rows(field: str, wanted: Bools, position: Ints) -> FieldSource:
         columns = np.flatnonzero(wanted[fields[field].varying])
-        return Source(field, columns, position[fields[field].varying[columns]])
+        return FieldSource(field, columns, position[fields[field].varying[columns]])
 
     sources = {field: [whole(field)] for field in ("cost", "lower", "upper", "W", "T", "Q", "constant")}
     sources["lower"].append(rows("row_lower", ~equality, slack))
@@ -123,7 +129,10 @@ def _sources(problem: Problem, class_index: int, equality: Bools, slack: Ints) -
 
 
 class StandardForm:
-    """The values of the standard form, and the way back from its solution."""
+    """The values of the standard form, and the maps between its solutions and those of `problem`.
+
+    Its x and z have the slacks after the problem's own columns, in the order of `slack_rows`.
+    """
 
     def __init__(self, problem: Problem, classes: list[StandardClass], scaling: Scaling) -> None:
         self.problem, self.classes, self.scaling = problem, classes, scaling
@@ -135,7 +144,7 @@ class StandardForm:
         columns, rows = self.scaling.columns[class_index], self.scaling.rows[class_index]
         if field in ("lower", "upper", "row_lower", "row_upper"):
             scale = rows[positions] if field.startswith("row") else 1 / columns[positions]
-            return np.where(np.abs(values) < INFINITE_LIMIT, values * scale, np.copysign(FAR, values))
+            return np.where(np.abs(values) < INFINITE_BOUND, values * scale, np.copysign(FAR, values))
         if field == "constant":
             return values / self.objective_scale
         if field == "cost":
@@ -147,9 +156,8 @@ class StandardForm:
 
     def base(self, class_index: int, field: str) -> Floats:
         def scaled(name: str) -> Floats:
-            return self._scaled(
-                class_index, name, slice(None), self.problem.classes[class_index].fields[name].base
-            )
+            values = self.problem.classes[class_index].fields[name].base
+            return self._scaled(class_index, name, slice(None), values)
 
         slack_rows = self.classes[class_index].slack_rows
         if field == "rhs":
@@ -161,9 +169,8 @@ class StandardForm:
         if field == "cost":
             return np.append(scaled(field), np.zeros(len(slack_rows)))
         if field == "W":
-            return np.append(scaled(field), np.full(len(slack_rows), -1.0))[
-                self.classes[class_index].entry_order
-            ]
+            entries = np.append(scaled(field), np.full(len(slack_rows), -1.0))
+            return entries[self.classes[class_index].entry_order]
         return scaled(field)
 
     def sums(self, class_index: int) -> Floats:
@@ -184,7 +191,7 @@ class StandardForm:
             sums[cells] += values[at]
         return sums
 
-    def table(self, class_index: int, source: Source, variants: Ints) -> Floats:
+    def table(self, class_index: int, source: FieldSource, variants: Ints) -> Floats:
         """A source's values for some variants, distinct and ascending."""
         varying = self.problem.classes[class_index].fields[source.field].varying[source.columns]
         values = self.problem.table(class_index, source.field, variants)[:, source.columns]
@@ -198,11 +205,60 @@ class StandardForm:
             parts.append(self.table(segment.class_index, source, variants)[index])
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def unscaled(self, class_index: int, x: Floats, y: Floats, z: Floats) -> Values:
-        """The model's values. An inequality takes its slack's multiplier, whose sign is always right."""
-        columns, rows = self.scaling.columns[class_index], self.scaling.rows[class_index]
-        own = len(columns)
-        duals = y.copy()
-        duals[:, self.classes[class_index].slack_rows] = z[:, own:]
-        duals *= rows * self.objective_scale
-        return Values(x[:, :own] * columns, duals, z[:, :own] * (self.objective_scale / columns))
+    def backward(self, solution: Solution) -> Solution:
+        """In the problem's units. An inequality takes its slack's multiplier, whose sign is always right."""
+
+        def read(segment: Segment) -> Values:
+            class_index, (x, y, z) = segment.class_index, solution.read(segment)
+            columns, rows = self.scaling.columns[class_index], self.scaling.rows[class_index]
+            own, duals = len(columns), y.copy()
+            duals[:, self.classes[class_index].slack_rows] = z[:, own:]
+            duals *= rows * self.objective_scale
+            return Values(x[:, :own] * columns, duals, z[:, :own] * (self.objective_scale / columns))
+
+        return DerivedSolution(read)
+
+    def forward(self, solution: Solution) -> Solution:
+        """In scaled units. A slack gets the activity of its row, and the row's dual for its multiplier."""
+
+        def read(segment: Segment) -> Values:
+            class_index, (x, y, z) = segment.class_index, solution.read(segment)
+            columns, rows = self.scaling.columns[class_index], self.scaling.rows[class_index]
+            slack_rows = self.classes[class_index].slack_rows
+            slacks = (_activity(self.problem, solution, segment, x) * rows)[:, slack_rows]
+            y, z = y / (rows * self.objective_scale), z * (columns / self.objective_scale)
+            return Values(np.hstack([x / columns, slacks]), y, np.hstack([z, y[:, slack_rows]]))
+
+        return DerivedSolution(read)
+
+
+def _activity(problem: Problem, solution: Solution, segment: Segment, x: Floats) -> Floats:
+    """T x_parent + W x for each node. The root's expectation rows take a walk over the tree."""
+    own = problem.classes[segment.class_index]
+    activity = _times(problem, segment, "W", x[:, own.W.columns])
+    if len(own.T):
+        # Windows keep far-apart parents from being read with all the nodes between them.
+        window = max(1, BATCH_VALUES // len(problem.classes[own.parent].columns))
+        seen = at_nodes(
+            lambda above: read_primal(solution, above)[:, own.T.columns],
+            own.parent,
+            problem.parents(segment),
+            window,
+        )
+        activity += _times(problem, segment, "T", seen)
+    if segment.class_index == 0 and len(problem.expectations):
+        summing = problem.above([k for k, other in enumerate(problem.classes) if len(other.summed)])
+        steps = [max(1, BATCH_VALUES // (1 + len(c.columns) + len(c.rows))) for c in problem.classes]
+        for part, path_probabilities, _ in problem.walk(Batch.root(), summing, steps):
+            summed = problem.classes[part.class_index].summed
+            amounts = path_probabilities @ read_primal(solution, part)[:, summed.columns]
+            np.add.at(activity[0], summed.rows, amounts)
+    return activity
+
+
+def _times(problem: Problem, segment: Segment, matrix: str, values: Floats) -> Floats:
+    """The sum in each row of W or T, given for each node and entry the value of the entry's column."""
+    own = problem.classes[segment.class_index]
+    rows, (table, variant) = getattr(own, matrix).rows, problem.vectors(segment, matrix)
+    into_rows = sp.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)), (len(rows), len(own.rows)))
+    return (table[variant] * values) @ into_rows

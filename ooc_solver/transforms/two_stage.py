@@ -5,41 +5,43 @@ new problem has every node's aggregate columns, with the rows that touch no othe
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
+from ooc_solver.errors import BudgetError
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
 from ooc_solver.model.problem import Problem, Segment
-from ooc_solver.model.solution import Solution, Values, dual_units
+from ooc_solver.model.solution import DerivedSolution, Solution, Values, dual_weights
+from ooc_solver.model.transform import Transform
+from ooc_solver.sizes import format_bytes
 from ooc_solver.transforms.scaling import Scaling
 
 CLASS_BYTES, VALUE_BYTES = 2**15, 64  # while the new problem is made
 
 
-class _Split(NamedTuple):
+class _Aggregates(NamedTuple):
     """Which columns and rows of a class are aggregate."""
 
     columns: Bools
     rows: Bools
 
 
-class _Entries(NamedTuple):
+class _Coordinates(NamedTuple):
     rows: Ints
     columns: Ints
     values: Floats
 
-    def where(self, is_kept: Bools, row: Ints) -> "_Entries":
+    def where(self, is_kept: Bools, row: Ints) -> "_Coordinates":
         """`row` has each row's new number."""
-        return _Entries(row[self.rows[is_kept]], self.columns[is_kept], self.values[is_kept])
+        return _Coordinates(row[self.rows[is_kept]], self.columns[is_kept], self.values[is_kept])
 
 
 def _inner_classes(problem: Problem) -> list[int]:
-    return [
-        class_index for class_index, below in enumerate(problem.child_classes) if below or not class_index
-    ]
+    """The root's class, and those with children."""
+    return [k for k, below in enumerate(problem.child_classes) if below or k == 0]
 
 
 def is_block_separable(problem: Problem) -> bool:
@@ -47,110 +49,113 @@ def is_block_separable(problem: Problem) -> bool:
     return any(len(problem.states[k]) < len(problem.classes[k].columns) for k in _inner_classes(problem)[1:])
 
 
-def two_stage_bytes(problem: Problem) -> int:
+def _two_stage_bytes(problem: Problem) -> int:
     """The new problem holds the data of every node that has children."""
-    return sum(
-        problem.classes[class_index].count
-        * (
-            CLASS_BYTES * (1 + len(problem.child_classes[class_index]))
-            + VALUE_BYTES * sum(len(field.base) for field in problem.classes[class_index].fields.values())
+    total = 0
+    for class_index in _inner_classes(problem):
+        own, classes = problem.classes[class_index], 1 + len(problem.child_classes[class_index])
+        values = sum(len(field.base) for field in own.fields.values())
+        total += own.count * (CLASS_BYTES * classes + VALUE_BYTES * values)
+    return total
+
+
+def in_two_stages(problem: Problem, budget: int, reserved_bytes: int) -> "TwoStage":
+    if (needed := reserved_bytes + _two_stage_bytes(problem)) > budget:
+        raise BudgetError(
+            f"the first stage holds every node that has children, and needs over {format_bytes(needed)}; "
+            "give more --memory, or leave out --two-stage",
+            needed,
         )
-        for class_index in _inner_classes(problem)
-    )
+    return TwoStage(problem)
 
 
-class TwoStage(Problem):
+class TwoStage(Transform):
     """A child's probability is that of its path, so they do not sum to one.
 
     There is a class for the detail of each inner node, and one for the leaves of each parent and class.
     """
 
-    def __init__(self, inner: Problem) -> None:
-        self.inner = inner
-        self.splits = {class_index: _split(inner, class_index) for class_index in _inner_classes(inner)}
-        self.starts: dict[int, tuple[int, int]] = {}  # of each inner class among the root's columns and rows
-        self.paths: dict[
-            int, tuple[Floats, Floats]
-        ] = {}  # each node's product of dual units, and probability
-        self.pieces: list[Segment] = [Segment(0, 0, 0)]  # what each new class stands for
-        self.first_piece: dict[int, int] = {}
+    labels, describe_node = Problem.labels, Problem.describe_node  # the tree is not the source's
+
+    def __init__(self, source: Problem) -> None:
+        self.source = source
+        self._splits = {class_index: _split(source, class_index) for class_index in _inner_classes(source)}
+        self._starts: dict[int, tuple[int, int]] = {}  # of each inner class among the root's columns and rows
+        self._paths: dict[int, tuple[Floats, Floats]] = {}  # `_path` of each inner class
+        self._pieces: list[Segment] = [Segment(0, 0, 0)]  # the source's nodes that each new class stands for
+        self._first_piece: dict[int, int] = {}
         columns = rows = 0
-        for class_index, split in self.splits.items():
-            count, self.starts[class_index] = inner.classes[class_index].count, (columns, rows)
+        for class_index, split in self._splits.items():
+            count, self._starts[class_index] = source.classes[class_index].count, (columns, rows)
             columns, rows = columns + count * int(split.columns.sum()), rows + count * int(split.rows.sum())
-            self.paths[class_index] = self.path(inner.whole(class_index))
+            self._paths[class_index] = self._path(source.whole(class_index))
         aggregates, below = [], []
-        for class_index, node_class in enumerate(inner.classes):
-            self.first_piece[class_index] = len(self.pieces)
-            if class_index in self.splits:
-                for segment in inner.whole(class_index).pieces(1):
+        for class_index, node_class in enumerate(source.classes):
+            self._first_piece[class_index] = len(self._pieces)
+            if class_index in self._splits:
+                for segment in source.whole(class_index).pieces(1):
                     aggregate, detail = self._parted(segment)
                     aggregates.append(aggregate)
                     below.append(detail)
-                    self.pieces.append(segment)
+                    self._pieces.append(segment)
                 continue
-            for parent in range(inner.classes[node_class.parent].count):
-                self.pieces.append(
-                    Segment(class_index, *(inner.first_child(class_index, parent + n) for n in (0, 1)))
-                )
+            for parent in range(source.classes[node_class.parent].count):
+                leaves = source.children(Segment(node_class.parent, parent, parent + 1), class_index)
                 T = Pattern(node_class.T.rows, self._placed(node_class.parent, parent, node_class.T.columns))
-                below.append(replace(node_class, parent=0, count=self.pieces[-1].size, T=T))
+                below.append(replace(node_class, parent=0, count=leaves.size, T=T))
+                self._pieces.append(leaves)
         fields = {name: np.concatenate([part[name] for part in aggregates]) for name in _LINE_FIELDS}
-        W = _Entries(*map(np.concatenate, zip(*(part["W"] for part in aggregates), strict=True)))
-        super().__init__(inner.name, [_class(-1, fields, W, _NONE, 0.0), *below], inner.maximize)
+        W = _Coordinates(*map(np.concatenate, zip(*(part["W"] for part in aggregates), strict=True)))
+        super().__init__(source, [_class(-1, fields, W, _NONE, 0.0), *below])
 
-    def path(self, segment: Segment) -> tuple[Floats, Floats]:
-        probability = self.inner.probabilities(segment)
+    def _path(self, segment: Segment) -> tuple[Floats, Floats]:
+        """For nodes of the source: the product of the dual weights along the path, and its probability."""
+        probability = self.source.probabilities(segment)
         if not segment.class_index:
             return probability, probability
-        mass, reach = (
-            a[self.inner.parents(segment)] for a in self.paths[self.inner.classes[segment.class_index].parent]
-        )
-        return mass * dual_units(probability), reach * probability
+        weights, probabilities = self._paths[self.source.classes[segment.class_index].parent]
+        parents = self.source.parents(segment)
+        return weights[parents] * dual_weights(probability), probabilities[parents] * probability
 
     def _placed(self, class_index: int, node: int, columns: Ints) -> Ints:
         """Where some states of a node lie in the new root."""
-        states = self.inner.states[class_index]
-        return (self.starts[class_index][0] + node * len(states) + states.searchsorted(columns)).astype(
-            np.int32
-        )
+        states = self.source.states[class_index]
+        first = self._starts[class_index][0] + node * len(states)
+        return (first + states.searchsorted(columns)).astype(np.int32)
 
     def _parted(self, segment: Segment) -> tuple[dict, NodeClass]:
-        (class_index, node, _), inner = segment, self.inner
-        node_class, split = inner.classes[class_index], self.splits[class_index]
-        own = {name: inner.vectors(segment, name).table[0] for name in FIELDS}
+        """An inner node's aggregate part, as it goes into the new root, and the class of its detail."""
+        (class_index, node, _), source = segment, self.source
+        node_class, split = source.classes[class_index], self._splits[class_index]
+        own = {name: source.vectors(segment, name).table[0] for name in FIELDS}
         W, T, is_shared = node_class.W, node_class.T, split.columns[node_class.W.columns]
-        above = (
-            self._placed(node_class.parent, int(inner.parents(segment)[0]), T.columns)
-            if class_index
-            else T.columns
-        )
-        shared = _Entries(
+        above = T.columns
+        if class_index:
+            above = self._placed(node_class.parent, int(source.parents(segment)[0]), T.columns)
+        shared = _Coordinates(
             np.append(T.rows, W.rows[is_shared]),
             np.append(above, self._placed(class_index, node, W.columns[is_shared])),
             np.append(own["T"], own["W"][is_shared]),
         )
         row = np.where(split.rows, np.cumsum(split.rows), np.cumsum(~split.rows)) - 1
-        first_row, on_top = (
-            self.starts[class_index][1] + node * int(split.rows.sum()),
-            split.rows[shared.rows],
-        )
+        first_row = self._starts[class_index][1] + node * int(split.rows.sum())
+        on_top = split.rows[shared.rows]
         masks = {name: split.rows if name.startswith("row") else split.columns for name in _LINE_FIELDS}
         aggregate: dict = {name: own[name][mask] for name, mask in masks.items()}
-        aggregate["cost"] *= self.paths[class_index][1][node]
+        aggregate["cost"] *= self._paths[class_index][1][node]
         aggregate["W"] = shared.where(on_top, first_row + row)
         column = np.cumsum(~split.columns) - 1
         detail = _class(
             0,
             {name: own[name][~mask] for name, mask in masks.items()},
-            _Entries(row[W.rows[~is_shared]], column[W.columns[~is_shared]], own["W"][~is_shared]),
+            _Coordinates(row[W.rows[~is_shared]], column[W.columns[~is_shared]], own["W"][~is_shared]),
             shared.where(~on_top, row),
             float(own["constant"][0]),
         )
         return aggregate, detail
 
     def _original(self, segment: Segment) -> Segment:
-        class_index, first, _ = self.pieces[segment.class_index]
+        class_index, first, _ = self._pieces[segment.class_index]
         return Segment(class_index, first + segment.start, first + segment.stop)
 
     def parents(self, segment: Segment) -> Ints:
@@ -160,100 +165,107 @@ class TwoStage(Problem):
         return self.classes[class_index].count if parent else 0
 
     def probabilities(self, segment: Segment) -> Floats:
-        return self.path(self._original(segment))[1] if segment.class_index else np.ones(segment.size)
+        return self._path(self._original(segment))[1] if segment.class_index else np.ones(segment.size)
 
     def variants(self, segment: Segment, field: str) -> Ints:
-        return self.inner.variants(self._original(segment), field)
+        return self.source.variants(self._original(segment), field)
 
     def table(self, class_index: int, field: str, rows: Ints) -> Floats:
-        return self.inner.table(self.pieces[class_index].class_index, field, rows)
-
-    @property
-    def model(self) -> Problem:
-        return self.inner.model
+        return self.source.table(self._pieces[class_index].class_index, field, rows)
 
     @property
     def resident_bytes(self) -> int:
-        return self.inner.resident_bytes + two_stage_bytes(self.inner)
+        return self.source.resident_bytes + _two_stage_bytes(self.source)
 
-    def postsolve(self, solution: Solution) -> Solution:
-        return self.inner.postsolve(_Gathered(self, solution))
-
-    def scaling(self, inner: Scaling) -> Scaling:
-        """The same factors in their new places."""
+    def forward_scaling(self, scaling: Scaling) -> Scaling:
+        """The source's factors in their new places."""
 
         def placed(factors: list[Floats], line: int) -> list[Floats]:
-            masks = {class_index: split[line] for class_index, split in self.splits.items()}
-            root = [np.tile(factors[k][mask], self.inner.classes[k].count) for k, mask in masks.items()]
-            class_indices = (piece.class_index for piece in self.pieces[1:])
-            return [
-                np.concatenate(root),
-                *(factors[k][~masks[k]] if k in masks else factors[k] for k in class_indices),
-            ]
+            masks = {class_index: split[line] for class_index, split in self._splits.items()}
+            root = [np.tile(factors[k][mask], self.source.classes[k].count) for k, mask in masks.items()]
+            owners = (piece.class_index for piece in self._pieces[1:])
+            details = [factors[k][~masks[k]] if k in masks else factors[k] for k in owners]
+            return [np.concatenate(root), *details]
 
-        return Scaling(placed(inner.columns, 0), placed(inner.rows, 1), inner.objective)
+        return Scaling(placed(scaling.columns, 0), placed(scaling.rows, 1), scaling.objective)
+
+    def forward(self, solution: Solution) -> Solution:
+        """The new root's multipliers are those of the extensive form. A child's are conditional on it."""
+
+        def read(segment: Segment) -> Values:
+            if segment.class_index == 0:
+                parts = zip(*(self._aggregate_values(solution, k) for k in self._splits), strict=True)
+                return Values(*(np.concatenate(part)[None] for part in parts))
+            original = self._original(segment)
+            x, y, z = solution.read(original)
+            if split := self._splits.get(original.class_index):
+                x, y, z = x[:, ~split.columns], y[:, ~split.rows], z[:, ~split.columns]
+            weight, path_probability = self._path(original)
+            factor = (weight / dual_weights(path_probability))[:, None]
+            return Values(x, y * factor, z * factor)
+
+        return DerivedSolution(read)
+
+    def _aggregate_values(self, solution: Solution, class_index: int) -> list[Floats]:
+        """The x, y and z that an inner class has in the new root."""
+        x, y, z = solution.read(self.source.whole(class_index))
+        (columns, rows), weight = self._splits[class_index], self._paths[class_index][0][:, None]
+        return [part.ravel() for part in (x[:, columns], weight * y[:, rows], weight * z[:, columns])]
+
+    def backward(self, solution: Solution) -> Solution:
+        root = cache(partial(solution.read, Segment(0, 0, 1)))
+
+        def read(segment: Segment) -> Values:
+            weight, path_probability = (array[:, None] for array in self._path(segment))
+            x, y, z = self._detail_values(solution, segment)
+            factor = dual_weights(path_probability) / weight
+            detail = Values(x, y * factor, z * factor)
+            if segment.class_index not in self._splits:
+                return detail
+            whole, divisors = [], (np.ones_like(weight), weight, weight)
+            for own, aggregate, line, divisor in zip(detail, root(), (0, 1, 0), divisors, strict=True):
+                mask, first = self._splits[segment.class_index][line], self._starts[segment.class_index][line]
+                width, values = int(mask.sum()), np.empty((segment.size, len(mask)))
+                run = aggregate[0, first + segment.start * width : first + segment.stop * width]
+                values[:, mask], values[:, ~mask] = run.reshape(segment.size, width) / divisor, own
+                whole.append(values)
+            return Values(*whole)
+
+        return DerivedSolution(read)
+
+    def _detail_values(self, solution: Solution, segment: Segment) -> Values:
+        """The values of the new classes that stand for some nodes of the source."""
+        class_index, start, stop = segment
+        is_inner = class_index in self._splits
+        owners = np.arange(start, stop) if is_inner else np.unique(self.source.parents(segment))
+        parts = []
+        for number in (self._first_piece[class_index] + owners).tolist():
+            _, first, last = self._pieces[number]
+            parts.append(solution.read(Segment(number, max(start, first) - first, min(stop, last) - first)))
+        return Values(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 _LINE_FIELDS = ("cost", "lower", "upper", "row_lower", "row_upper")
-_NONE = _Entries(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
+_NONE = _Coordinates(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
 
 
-def _split(problem: Problem, class_index: int) -> _Split:
+def _split(problem: Problem, class_index: int) -> _Aggregates:
     node_class = problem.classes[class_index]
     columns, rows = np.zeros(len(node_class.columns), bool), np.ones(len(node_class.rows), bool)
     columns[problem.states[class_index]] = True
     rows[node_class.W.rows[~columns[node_class.W.columns]]] = False
-    return _Split(columns, rows)
+    return _Aggregates(columns, rows)
 
 
-def _class(parent: int, lines: dict[str, Floats], W: _Entries, T: _Entries, constant: float) -> NodeClass:
+def _class(
+    parent: int, lines: dict[str, Floats], W: _Coordinates, T: _Coordinates, constant: float
+) -> NodeClass:
     values, patterns = lines | {"Q": np.zeros(0), "constant": np.array([constant])}, []
     for name, entries in (("W", W), ("T", T)):
         order = np.lexsort((entries.rows, entries.columns))
-        patterns.append(
-            Pattern(entries.rows[order].astype(np.int32), entries.columns[order].astype(np.int32))
-        )
+        rows, columns = (ends[order].astype(np.int32) for ends in (entries.rows, entries.columns))
+        patterns.append(Pattern(rows, columns))
         values[name] = entries.values[order]
-    columns, rows = Names.numbered("x", len(lines["cost"])), Names.numbered("r", len(lines["row_lower"]))
+    names = Names.numbered("x", len(lines["cost"])), Names.numbered("r", len(lines["row_lower"]))
     fields = {name: Field(base) for name, base in values.items()}
-    return NodeClass("part", parent, 1, columns, rows, patterns[0], patterns[1], Pattern(), fields)
-
-
-class _Gathered:
-    """The tree's values from those of the two-stage problem."""
-
-    def __init__(self, problem: TwoStage, solution: Solution) -> None:
-        self._problem, self._solution = problem, solution
-
-    @cached_property
-    def _root(self) -> Values:
-        return self._solution.read(Segment(0, 0, 1))
-
-    def read(self, segment: Segment) -> Values:
-        problem, (class_index, start, stop) = self._problem, segment
-        owners = (
-            np.arange(start, stop)
-            if class_index in problem.splits
-            else np.unique(problem.inner.parents(segment))
-        )
-        parts = []
-        for number in (problem.first_piece[class_index] + owners).tolist():
-            _, first, last = problem.pieces[number]
-            parts.append(
-                self._solution.read(Segment(number, max(start, first) - first, min(stop, last) - first))
-            )
-        x, y, z = map(np.concatenate, zip(*parts, strict=True))
-        mass, reach = (array[:, None] for array in problem.path(segment))
-        detail = Values(x, y * (dual_units(reach) / mass), z * (dual_units(reach) / mass))
-        if class_index not in problem.splits:
-            return detail
-        whole, units = [], (np.ones_like(mass), mass, mass)
-        for own, root, line, unit in zip(detail, self._root, (0, 1, 0), units, strict=True):
-            mask, first = problem.splits[class_index][line], problem.starts[class_index][line]
-            width, values = int(mask.sum()), np.empty((segment.size, len(mask)))
-            values[:, mask] = (
-                root[0, first + start * width : first + stop * width].reshape(len(own), width) / unit
-            )
-            values[:, ~mask] = own
-            whole.append(values)
-        return Values(*whole)
+    return NodeClass("part", parent, 1, *names, patterns[0], patterns[1], Pattern(), fields)

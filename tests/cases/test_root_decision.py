@@ -207,6 +207,6 @@ def test_extra_iterations_are_bounded(start, factor, extra):
     rule, gaps = Accuracy(1e-6), []
     while not rule.is_finished(start + len(gaps) - 1):
         gaps.append(50 * factor ** len(gaps))
-        rule.accept(Check(gaps[-1], 0, 0, 0, root_worth=100), start + len(gaps) - 1)
+        rule.accept(Check(gaps[-1], 0, 0, 0, root_scale=100), start + len(gaps) - 1)
     assert len(gaps) - 1 == extra and rule.best.absolute_gap == min(gaps)
     assert bool(rule.warning(rule.best)) == (min(gaps) > 0.01)

@@ -100,7 +100,7 @@ def test_children_that_rule_out_a_decision(method):
         for n in (4, 9)
     ]
     result = solved(from_nodes([Node("root", cost=[2.0]), *leaves]), 16.5, method=method, presolve=False)
-    assert np.isinf(result.course["history"][0]["objective"])
+    assert np.isinf(result.history.iterations[0]["objective"])
 
 
 @pytest.mark.parametrize("method", EXACT)
@@ -113,7 +113,7 @@ def test_a_tie_ends_at_a_vertex(method):
 @pytest.mark.parametrize("maximize", [False, True])
 def test_the_bounds_close_in_from_both_sides(maximize):
     problem, sense = random_tree(7, size=2, stages=4, maximize=maximize), -1 if maximize else 1
-    history, optimum = solved(problem, method="benders").course["history"], sense * reference(problem)[1]
+    history, optimum = solved(problem, method="benders").history.iterations, sense * reference(problem)[1]
     upper, lower = ([sense * row[key] for row in history] for key in ("objective", "dual_objective"))
     assert len(history) > 2 and upper == sorted(upper, reverse=True) and lower == sorted(lower)
     assert lower[-1] - 1e-7 <= optimum <= upper[-1] + 1e-7
@@ -122,7 +122,7 @@ def test_the_bounds_close_in_from_both_sides(maximize):
 def test_more_cuts_in_a_round_take_fewer_rounds():
     problem = ooc.generate_portfolio([12, 6], securities=8)
     single, multi = (solved(problem, method="benders", cuts=cuts) for cuts in ("single", "multi"))
-    assert [max(row["cuts"] for row in r.course["history"]) for r in (single, multi)] == [1, 12]
+    assert [max(row["cuts"] for row in r.history.iterations) for r in (single, multi)] == [1, 12]
     assert multi.iterations < single.iterations
 
 

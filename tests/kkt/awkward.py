@@ -4,7 +4,7 @@ import numpy as np
 
 from ooc_solver.linalg.shape import LONG_COLUMN
 from ooc_solver.model.nodes import Node, from_nodes
-from ooc_solver.risk.averse import Averse
+from ooc_solver.risk.averse import RiskAverseProblem
 from ooc_solver.risk.settings import load_settings
 
 ROWS, COLUMNS = LONG_COLUMN + 2, LONG_COLUMN + 12
@@ -55,4 +55,4 @@ def with_expectations(problem):
         dict(name="first", columns={"x0": 1.0}, upper=50.0),
         dict(name="late", columns={"x1": 1.0, "x2": 0.5}, stages=[2], lower=-50.0),
     ]
-    return Averse(problem, load_settings({"expectation": rows}))
+    return RiskAverseProblem(problem, load_settings({"expectation": rows}))

@@ -4,8 +4,9 @@ import pytest
 from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.model import probabilities
 from ooc_solver.model.nodes import Node, from_nodes
+from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import Segment
-from ooc_solver.model.validation import normalized, survey
+from ooc_solver.model.validation import survey
 from trees import random_tree
 
 pytestmark = pytest.mark.filterwarnings("error")

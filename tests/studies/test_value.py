@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import ooc_solver as ooc
 from models import example, shop
-from ooc_solver.studies.averages import rounded_to_bounds, with_root_at
+from ooc_solver.studies.expected_value import rounded_to_bounds, with_root_at
 from oracle import extensive_form, form_solution, node_values, reference
 from paths import SHARED
 from trees import random_tree

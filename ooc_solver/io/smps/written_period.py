@@ -11,7 +11,7 @@ from ooc_solver.errors import InputError
 from ooc_solver.io.mps.names import safe_name
 from ooc_solver.io.smps.core import BOUNDS
 from ooc_solver.io.smps.records import SectionReader
-from ooc_solver.model.extents import as_limits, measure
+from ooc_solver.model.extents import as_bounds, measure
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import Segment, at_nodes
 from ooc_solver.model.validation import ClassSurvey
@@ -89,8 +89,8 @@ class WrittenPeriod:
                 found[name] = field.expand(problem.table(self.class_index, name, rows))[index]
             else:
                 found[name] = np.broadcast_to(field.base, (len(nodes), len(field.base)))
-        lower, upper = as_limits(found["row_lower"]), as_limits(found["row_upper"])
-        found |= {"lower": as_limits(found["lower"]), "upper": as_limits(found["upper"])}
+        lower, upper = as_bounds(found["row_lower"]), as_bounds(found["row_upper"])
+        found |= {"lower": as_bounds(found["lower"]), "upper": as_bounds(found["upper"])}
         with np.errstate(invalid="ignore"):
             return found | {"rhs": np.where(self._from_above, upper, lower), "range": upper - lower}
 

@@ -21,7 +21,7 @@ def fingerprint(problem: Problem) -> str:
     if isinstance(problem, StoredProblem):
         return problem.fingerprint
     digest = Digest(problem)
-    if problem.written is not problem:
+    if problem.is_extended:
         parts = fingerprint(problem.written), problem.derivation, digest.hexdigest()
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
     for class_index, node_class in enumerate(problem.classes):

@@ -70,6 +70,10 @@ class StoredProblem(Problem):
         return _reopen, (str(self._place), self.fingerprint)
 
     @property
+    def bytes_read(self) -> int:
+        return self.traffic.bytes_read
+
+    @property
     def place(self) -> Place:
         return self._place
 

@@ -16,7 +16,7 @@ from ooc_solver.jit import kernel
 from ooc_solver.linalg.dense import dot
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.model.problem import Problem, Segment
-from ooc_solver.model.solution import dual_units
+from ooc_solver.model.solution import dual_weights
 
 
 class Array:
@@ -80,7 +80,7 @@ class Links:
             whole = Segment(class_index, 0, node_class.count)
             parent, branch_probability = (
                 np.array(problem.parents(whole), np.int64),
-                dual_units(problem.probabilities(whole)),
+                dual_weights(problem.probabilities(whole)),
             )
             self.siblings.append(
                 Siblings(parent, branch_probability, self.shapes[class_index].border.astype(np.uint32))

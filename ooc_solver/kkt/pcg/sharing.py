@@ -14,7 +14,7 @@ from ooc_solver.kkt.pcg.links import Array, Links
 from ooc_solver.linalg.factor import Terms
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.model.classes import NodeClass
-from ooc_solver.model.extents import INFINITE_LIMIT
+from ooc_solver.model.extents import INFINITE_BOUND
 from ooc_solver.runtime.visit import Nodes
 
 FIXED_THETA = 1e-80  # the Theta of a fixed state
@@ -80,7 +80,7 @@ class Sharing:
 
 def _is_free(node_class: NodeClass) -> Bools:
     lower, upper = node_class.fields["lower"], node_class.fields["upper"]
-    is_free = (lower.base <= -INFINITE_LIMIT) & (upper.base >= INFINITE_LIMIT)
+    is_free = (lower.base <= -INFINITE_BOUND) & (upper.base >= INFINITE_BOUND)
     is_free[lower.varying] = is_free[upper.varying] = False
     return is_free
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.transforms.presolve.draft import Draft, Multipliers
-from ooc_solver.transforms.presolve.terms import Product, Tables, Terms, mask
+from ooc_solver.transforms.presolve.editable import EditableClass, ForwardDuals, Multipliers
+from ooc_solver.transforms.presolve.terms import RowProduct, SparseTerms, Tables, mask
 
 SHORT_ROW = 3  # substituting with such a row at most doubles the column's entries
 LEAST_PIVOT = 1e-3  # of its column's largest entry, with each row brought to a largest entry of one
@@ -17,108 +17,113 @@ MANY_COSTS = 8  # columns with costs are worth one dense row from this many on
 TIE = 1e-13
 
 
-def substitute_accumulators(draft: Draft) -> None:
-    candidates = _candidates(draft)
+def substitute_accumulators(work: EditableClass) -> None:
+    candidates = _candidates(work)
     if not len(candidates):
         return
     # The screen subtracts each term from its row's sum, which can cancel. The chosen are judged without it.
-    rows, spans = draft.term_spans()
-    chosen = _independent(
-        draft, candidates[_is_implied(draft, candidates, _others(draft, rows, spans, candidates))]
-    )
+    rows, spans = work.term_spans()
+    is_implied = _is_implied(work, candidates, _others(work, rows, spans, candidates))
+    chosen = _independent(work, candidates[is_implied])
     spans[:, chosen] = 0
-    pivots = draft.W.where(chosen[_is_implied(draft, chosen, _others(draft, rows, spans, chosen))])
-    has_cost = draft.cost.base[pivots.column] != 0
+    pivots = work.W.where(chosen[_is_implied(work, chosen, _others(work, rows, spans, chosen))])
+    has_cost = work.cost.base[pivots.column] != 0
     if np.count_nonzero(has_cost) >= MANY_COSTS:
-        _move_costs_to_a_row(draft, pivots.column[has_cost])
+        _move_costs_to_a_row(work, pivots.column[has_cost])
     else:
         pivots = pivots.where(~has_cost)
     if len(pivots.row):
-        _substitute(draft, pivots)
+        _substitute(work, pivots)
 
 
-def _candidates(draft: Draft) -> Ints:
+def _candidates(work: EditableClass) -> Ints:
     """Terms of W that would make sound and sparse pivots."""
-    W = draft.W
-    may_go = draft.is_loose & ~draft.cost.varies & ~mask(draft.columns, W.column[W.varies])
-    is_inherited = mask(draft.rows, draft.T.row)
-    terms = np.flatnonzero(may_go[W.column] & (draft.equality & draft.is_whole)[W.row])
+    W = work.W
+    may_go = work.is_removable & ~work.cost.varies & ~mask(work.columns, W.column[W.varies])
+    is_inherited = mask(work.rows, work.T.row)
+    terms = np.flatnonzero(may_go[W.column] & (work.equality & work.is_local)[W.row])
     row, column = W.row[terms], W.column[terms]
-    across, down = draft.row_lengths()[row], np.bincount(W.column, minlength=draft.columns)[column]
+    across, down = work.row_lengths()[row], np.bincount(W.column, minlength=work.columns)[column]
     is_cheap = (across <= SHORT_ROW) | ((across - 1) * (down - 1) <= across + down)
-    terms = terms[is_cheap & (is_inherited[row] | (draft.cost.base[column] == 0))]
+    terms = terms[is_cheap & (is_inherited[row] | (work.cost.base[column] == 0))]
     if not len(terms):
         return terms
-    size, row_size, column_size = np.abs(W.value) * ~W.varies, np.zeros(draft.rows), np.zeros(draft.columns)
+    size, row_size, column_size = np.abs(W.value) * ~W.varies, np.zeros(work.rows), np.zeros(work.columns)
     np.maximum.at(row_size, W.row, size)
     size = size / np.maximum(row_size, 1e-300)[W.row]
     np.maximum.at(column_size, W.column, size)
     return terms[size[terms] >= LEAST_PIVOT * column_size[W.column[terms]]]
 
 
-def _others(draft: Draft, rows: Ints, spans: Floats, terms: Ints) -> Floats:
+def _others(work: EditableClass, rows: Ints, spans: Floats, terms: Ints) -> Floats:
     """The least and most that the rest of each term's row can add up to, a tie counting as within."""
     ends = []
-    for span, endless in zip(spans, (-np.inf, np.inf), strict=True):
-        is_endless = ~np.isfinite(span)
-        finite = np.where(is_endless, 0.0, span)
+    for span, infinity in zip(spans, (-np.inf, np.inf), strict=True):
+        is_infinite = ~np.isfinite(span)
+        finite = np.where(is_infinite, 0.0, span)
         count, total, size = (
-            np.bincount(rows, values, draft.rows)[rows[terms]] - values[terms]
-            for values in (1.0 * is_endless, finite, np.abs(finite))
+            np.bincount(rows, values, work.rows)[rows[terms]] - values[terms]
+            for values in (1.0 * is_infinite, finite, np.abs(finite))
         )
-        ends.append(np.where(count > 0, endless, total - np.sign(endless) * TIE * size))
+        ends.append(np.where(count > 0, infinity, total - np.sign(infinity) * TIE * size))
     return np.array(ends)
 
 
-def _is_implied(draft: Draft, terms: Ints, others: Floats) -> Bools:
-    row, column, value, _ = draft.W.where(terms)
-    implied = (draft.span(draft.row_lower)[:, row] - others[::-1]) / value
+def _is_implied(work: EditableClass, terms: Ints, others: Floats) -> Bools:
+    row, column, value, _ = work.W.where(terms)
+    implied = (work.span(work.row_lower)[:, row] - others[::-1]) / value
     least, most = np.where(value > 0, implied, implied[::-1])
-    lower, upper = draft.bound_spans()
+    lower, upper = work.bound_spans()
     return (least >= lower[1, column]) & (most <= upper[0, column])
 
 
-def _independent(draft: Draft, terms: Ints) -> Ints:
+def _independent(work: EditableClass, terms: Ints) -> Ints:
     """Pivots, the sparsest first, such that none of their rows holds another's column."""
-    W = draft.W
-    fill = draft.row_lengths()[W.row[terms]] * np.bincount(W.column)[W.column[terms]]
+    W = work.W
+    fill = work.row_lengths()[W.row[terms]] * np.bincount(W.column)[W.column[terms]]
     terms = terms[np.argsort(fill, kind="stable")]
     for lines in (W.column, W.row):
         terms = terms[np.sort(np.unique(lines[terms], return_index=True)[1])]
-    of_row, of_column = np.full(draft.rows, -1), np.full(draft.columns, -1)
+    of_row, of_column = np.full(work.rows, -1), np.full(work.columns, -1)
     of_row[W.row[terms]] = of_column[W.column[terms]] = np.arange(len(terms))
     first, second = of_row[W.row], of_column[W.column]
     return np.delete(terms, np.maximum(first, second)[(first >= 0) & (second >= 0) & (first != second)])
 
 
-def _move_costs_to_a_row(draft: Draft, columns: Ints) -> None:
+def _move_costs_to_a_row(work: EditableClass, columns: Ints) -> None:
     """Else the costs would pass to the parent, weighted by probabilities that differ from node to node."""
-    base = draft.cost.base.copy()
+    base = work.cost.base.copy()
     costs, base[columns] = base[columns], 0
-    draft.cost = replace(draft.cost, base=base)
+    work.cost = replace(work.cost, base=base)
     size = np.exp2(np.rint(np.log2(np.abs(costs).max())))
-    draft.define(1, Terms.of(np.zeros(len(columns), np.int32), columns, costs / size), size)
+    work.define(1, SparseTerms.of(np.zeros(len(columns), np.int32), columns, costs / size), size)
 
 
-def _substitute(draft: Draft, pivots: Terms) -> None:
+def _substitute(work: EditableClass, pivots: SparseTerms) -> None:
     rows, columns, entries = pivots.row, pivots.column, pivots.value[:, None]
-    rhs, own, inherited = draft.row_lower.take(rows), Product("W", draft.W, rows), Product("T", draft.T, rows)
-    prices = Product("W", draft.W.transposed, columns)
+    rhs = work.row_lower.take(rows)
+    own, inherited = RowProduct("W", work.W, rows), RowProduct("T", work.T, rows)
+    column_product = RowProduct("W", work.W.transposed, columns)
 
     # Until a step has run, the entries that it fills are zero.
     def primal(tables: Tables, x: Floats, parent: Floats) -> None:
         x[columns] = (rhs.at(tables) - own(tables, x) - inherited(tables, parent)) / entries
 
     def dual(tables: Tables, found: Multipliers) -> None:
-        found.y[rows] = -prices(tables, found.y) / entries
+        found.y[rows] = -column_product(tables, found.y) / entries
 
-    is_other = ~mask(draft.rows, rows)
-    users = draft.W.where(is_other[draft.W.row]).transposed
+    def forward(tables: Tables, duals: ForwardDuals) -> None:
+        """With these multipliers, removing the rows cancels the z of the pivot columns."""
+        duals.y[rows] = -duals.z[columns] / entries
+
+    is_other = ~mask(work.rows, rows)
+    users = work.W.where(is_other[work.W.row]).transposed
     mix = users.rows_by(pivots._replace(value=-1 / pivots.value)).transposed
-    draft.W, draft.T = (terms.joined(terms.rows_by(mix)).added_up() for terms in (draft.W, draft.T))
-    draft.row_lower, draft.row_upper = draft.row_lower.plus_rows(mix), draft.row_upper.plus_rows(mix)
-    draft.primal_steps.append(primal)
-    draft.dual_steps.append(dual)
-    draft.needs_parent |= inherited.width > 0
-    draft.strike_rows(rows)
-    draft.strike_columns(columns)
+    work.W, work.T = (terms.joined(terms.rows_by(mix)).added_up() for terms in (work.W, work.T))
+    work.row_lower, work.row_upper = work.row_lower.plus_rows(mix), work.row_upper.plus_rows(mix)
+    work.maps.primal_steps.append(primal)
+    work.maps.dual_steps.append(dual)
+    work.maps.forward_steps.append(forward)
+    work.maps.needs_parent |= inherited.width > 0
+    work.remove_rows(rows)
+    work.remove_columns(columns)

@@ -8,10 +8,10 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.classes import NodeClass
-from ooc_solver.model.extents import as_limits
+from ooc_solver.model.extents import as_bounds
 from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.model.transform import Transform
 from ooc_solver.transforms.presolve.terms import Tables
-from ooc_solver.transforms.view import View
 
 BATCH_VALUES = 2**16  # of the data of the nodes that are worked on at once
 
@@ -26,36 +26,38 @@ class FieldFormula(Protocol):
     def at(self, tables: Tables) -> Floats: ...
 
 
-class FormulaView(View):
-    """A field without a formula has the inner problem's own table."""
+class PresolveStep(Transform):
+    """A step of presolve. A field without a formula has the source's own table.
+
+    Without `conditional_duals`, the maps take and give the duals of the extensive form, as a proof has.
+    """
 
     def __init__(
-        self, inner: Problem, classes: list[NodeClass], formulas: Sequence[Mapping[str, FieldFormula]]
+        self,
+        source: Problem,
+        classes: list[NodeClass],
+        formulas: Sequence[Mapping[str, FieldFormula]],
+        conditional_duals: bool,
     ) -> None:
-        super().__init__(inner, classes, inner.maximize)
-        self._formulas = formulas
-
-    @property
-    def model(self) -> Problem:
-        return self.inner.model
+        super().__init__(source, classes)
+        self._formulas, self.conditional_duals = formulas, conditional_duals
 
     def variants(self, segment: Segment, field: str) -> Ints:
         formula = self._formulas[segment.class_index].get(field)
         source, *others = formula.sources if formula else [field]
-        return np.arange(segment.start, segment.stop) if others else self.inner.variants(segment, source)
+        return np.arange(segment.start, segment.stop) if others else self.source.variants(segment, source)
 
     def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         formula = self._formulas[class_index].get(field)
         if formula is None:
-            return self.inner.table(class_index, field, rows)
-        return np.ascontiguousarray(
-            formula.at(variant_tables(self.inner, class_index, formula.sources, rows)).T
-        )
+            return self.source.table(class_index, field, rows)
+        tables = variant_tables(self.source, class_index, formula.sources, rows)
+        return np.ascontiguousarray(formula.at(tables).T)
 
     @property
     def resident_bytes(self) -> int:
         """The formulas and the steps of postsolve are bounded by the size of their classes."""
-        changed = [c for c, formulas in zip(self.inner.classes, self._formulas, strict=True) if formulas]
+        changed = [c for c, formulas in zip(self.source.classes, self._formulas, strict=True) if formulas]
         values = sum(len(field.base) + len(field.varying) for c in changed for field in c.fields.values())
         return super().resident_bytes + 40 * values + 2**15 * len(changed)
 
@@ -77,7 +79,7 @@ def table_columns(problem: Problem, class_index: int, field: str, variants: Ints
     """The varying values of some variants, in any order, with a column for each."""
     rows, index = np.unique(variants, return_inverse=True)
     table = problem.table(class_index, field, rows)
-    table = as_limits(table) if field.endswith(("lower", "upper")) else table
+    table = as_bounds(table) if field.endswith(("lower", "upper")) else table
     return np.ascontiguousarray((table if np.array_equal(rows, variants) else table[index]).T)
 
 
@@ -101,9 +103,7 @@ def variant_tables(problem: Problem, class_index: int, sources: list[str], rows:
 
 def all_variants(problem: Problem, class_index: int, sources: list[str]) -> Iterator[Tables]:
     """Every variant of a formula in these fields, in batches."""
-    count, step = (
-        variant_count(problem.classes[class_index], sources),
-        batch_size(problem.classes[class_index]),
-    )
+    own = problem.classes[class_index]
+    count, step = variant_count(own, sources), batch_size(own)
     for start in range(0, count, step):
         yield variant_tables(problem, class_index, sources, np.arange(start, min(start + step, count)))

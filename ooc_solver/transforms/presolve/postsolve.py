@@ -9,9 +9,9 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.sizes import MIB
-from ooc_solver.transforms.presolve.draft import Multipliers
+from ooc_solver.transforms.presolve.editable import Multipliers
 from ooc_solver.transforms.presolve.formulas import segment_tables
-from ooc_solver.transforms.presolve.reduction import Undo
+from ooc_solver.transforms.presolve.reduction import PostsolveStack
 from ooc_solver.transforms.presolve.terms import Tables
 
 REMEMBERED_BYTES = MIB  # of ancestors' values, for each thread
@@ -20,20 +20,20 @@ REMEMBERED_BYTES = MIB  # of ancestors' values, for each thread
 class Postsolved:
     """An accumulator needs its parent's value, so a read may go up the tree. Duals need only the node."""
 
-    def __init__(self, model: Problem, undos: Sequence[Undo | None], reduced: Solution) -> None:
-        self._model, self._undos, self._reduced = model, undos, reduced
+    def __init__(self, model: Problem, stacks: Sequence[PostsolveStack | None], reduced: Solution) -> None:
+        self._model, self._stacks, self._reduced = model, stacks, reduced
         self._local = threading.local()
 
     def read(self, segment: Segment) -> Values:
-        undo, node_class = self._undos[segment.class_index], self._model.classes[segment.class_index]
-        if undo is None:
+        stack, node_class = self._stacks[segment.class_index], self._model.classes[segment.class_index]
+        if stack is None:
             return self._reduced.read(segment)
         parents = self._parents_primal(segment)
         values, tables = self._reduced.read(segment), segment_tables(self._model, segment)
         x = self._primal(segment, values.primal, parents, tables)
-        y, z = (np.zeros((count, segment.size)) for count in undo.size)
-        y[undo.rows], z[undo.columns] = values.duals.T, values.reduced_costs.T
-        for step in reversed(undo.dual_steps):
+        y, z = (np.zeros((count, segment.size)) for count in stack.size)
+        y[stack.rows], z[stack.columns] = values.duals.T, values.reduced_costs.T
+        for step in reversed(stack.maps.dual_steps):
             step(tables, Multipliers(y, z, -1.0 if self._model.maximize else 1.0))
         rows, columns = len(node_class.rows), len(node_class.columns)
         return Values(*(np.ascontiguousarray(array.T) for array in (x, y[:rows], z[:columns])))
@@ -41,10 +41,10 @@ class Postsolved:
     def _primal(self, segment: Segment, reduced: Floats, parents: Floats, tables: Tables) -> Floats:
         """With a column for each node."""
         x = reduced.T
-        if undo := self._undos[segment.class_index]:
-            x = np.zeros((undo.size[1], segment.size))
-            x[undo.columns] = reduced.T
-            for step in reversed(undo.primal_steps):
+        if stack := self._stacks[segment.class_index]:
+            x = np.zeros((stack.size[1], segment.size))
+            x[stack.columns] = reduced.T
+            for step in reversed(stack.maps.primal_steps):
                 step(tables, x, parents)
         x = x[: len(self._model.classes[segment.class_index].columns)]
         if self._model.child_classes[segment.class_index] and x.nbytes <= REMEMBERED_BYTES:
@@ -63,11 +63,10 @@ class Postsolved:
         """A column for each node of the segment. A loop, since a tree can be thousands of stages deep."""
         path: list[tuple[Segment, Ints]] = []  # ancestors to work out, and where the nodes below hang on them
         x = np.zeros((0, segment.size))
-        while (undo := self._undos[segment.class_index]) and undo.needs_parent:
+        while (stack := self._stacks[segment.class_index]) and stack.maps.needs_parent:
             parents = self._model.parents(segment)
-            above = Segment(
-                self._model.classes[segment.class_index].parent, int(parents[0]), int(parents[-1]) + 1
-            )
+            parent_class = self._model.classes[segment.class_index].parent
+            above = Segment(parent_class, int(parents[0]), int(parents[-1]) + 1)
             known, values = self._known.get(above.class_index, (None, x))
             if known and known.start <= above.start and above.stop <= known.stop:
                 x = values[:, parents - known.start]
@@ -80,7 +79,6 @@ class Postsolved:
             path.append((above, parents - above.start))
             segment, x = above, np.zeros((0, above.size))
         for above, index in reversed(path):
-            x = self._primal(above, self._reduced.read(above).primal, x, segment_tables(self._model, above))[
-                :, index
-            ]
+            tables = segment_tables(self._model, above)
+            x = self._primal(above, self._reduced.read(above).primal, x, tables)[:, index]
         return x

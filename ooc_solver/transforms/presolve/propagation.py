@@ -1,28 +1,41 @@
 """Within one class: fixed columns leave singleton rows, whose bounds may fix more columns.
 
-Rows and columns keep their numbers. A fixed column is left without entries, and a row that has served is
-left without entries or limits, so the reductions that follow remove both.
+Rows and columns keep their numbers. A fixed column is left without entries, and a row that became a bound
+is left without entries or bounds, so the reductions that follow remove both.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.model.classes import Field, NodeClass, Pattern
-from ooc_solver.model.extents import INFINITE_LIMIT
+from ooc_solver.model.extents import INFINITE_BOUND
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import Survey
-from ooc_solver.transforms.presolve.draft import matrix_terms, vector
-from ooc_solver.transforms.presolve.fixed_postsolve import Fixing
+from ooc_solver.transforms.presolve.bounds import NEARLY_MET, Activity, ColumnBound, RowBound, TightenedBounds
+from ooc_solver.transforms.presolve.editable import matrix_terms, vector
 from ooc_solver.transforms.presolve.formulas import FieldFormula, all_variants, variant_count
-from ooc_solver.transforms.presolve.limits import NEARLY_MET, Activity, Bounds, ColumnBound, RowLimit
-from ooc_solver.transforms.presolve.reduction import Formula
-from ooc_solver.transforms.presolve.terms import Affine, Product, Terms, mask
+from ooc_solver.transforms.presolve.reduction import AffineFormula
+from ooc_solver.transforms.presolve.terms import AffineVector, RowProduct, SparseTerms, mask
 
 ROUNDS = 12  # each reads the class's data once
-LARGEST_TERM = 1e-5 * INFINITE_LIMIT  # a fixed column must not turn a limit into one that counts as absent
+LARGEST_TERM = 1e-5 * INFINITE_BOUND  # a fixed column must not turn a bound into one that counts as absent
+
+
+@dataclass(frozen=True)
+class FixedColumns:
+    """What was done to one class, as the maps of a solution need it."""
+
+    bounded: TightenedBounds  # the columns that rows bound but do not fix
+    rounds: list[tuple[TightenedBounds, RowProduct]]  # the columns fixed in each round, and their W'
+    value: Floats  # NaN where a column is not fixed
+    dropped_rows: Bools
+    states: Ints  # the fixed ones
+    has_state_rows: bool  # a row fixed a state, so that the class's duals depend on its children's
+    inherited: Ints  # the parent's fixed states that the class sees
+    T_transposed: RowProduct  # on those
 
 
 class Propagation:
@@ -38,8 +51,8 @@ class Propagation:
         entries.append(found.classes[class_index].magnitudes["W"])
         self._largest_entry = max(float(sizes.max(initial=0)) for sizes in entries)
 
-        self._is_whole = ~mask(len(own.rows), model.expectations if class_index == 0 else np.zeros(0, int))
-        self._may_bound = self._is_whole.copy()  # rows that have not been tried as bounds
+        self._is_local = ~mask(len(own.rows), model.expectations if class_index == 0 else np.zeros(0, int))
+        self._may_bound = self._is_local.copy()  # rows that have not been tried as bounds
         self._W, T = matrix_terms(own, "W"), matrix_terms(own, "T")
         self._is_open = np.ones(len(self._W.row), bool)  # entries that are still in W
         self._is_singleton = ~self._is_open  # entries whose rows have become bounds
@@ -52,6 +65,8 @@ class Propagation:
         for _ in range(ROUNDS):
             if not (self._bound_by_singleton_rows() and self._fix_columns()):
                 break
+        self._is_dropped = mask(len(own.rows), self._W.row[self._is_singleton])
+        self._is_dropped[self._empty_rows_that_hold()] = True
 
     def reduced(self) -> tuple[NodeClass, dict[str, FieldFormula]]:
         """The class that is left, and the formulas of its fields that have changed."""
@@ -68,39 +83,42 @@ class Propagation:
             old, varying = fields[name], np.flatnonzero(terms.varies)
             base, kept = terms.value.copy(), terms.where(varying)._replace(row=np.arange(len(varying)))
             base[varying] = old.base[old.varying[kept.source]]
-            put(name, base, varying, Formula([Affine(name, np.zeros(len(varying)), kept)], np.maximum))
+            put(
+                name,
+                base,
+                varying,
+                AffineFormula([AffineVector(name, np.zeros(len(varying)), kept)], np.maximum),
+            )
         activity = self._activity()
         for side, name in enumerate(("lower", "upper")):
             span = self._bound_spans[side]
             varying = np.flatnonzero(span[0] != span[1])
             put(name, span[side], varying, ColumnBound(self._bounds(varying, self._is_singleton), side))
-        has_served = mask(len(self._class.rows), self._W.row[self._is_singleton])
-        has_served[self._empty_rows_that_hold(activity, ~has_served)] = True
-        rows = np.flatnonzero(~has_served)
+        rows = np.flatnonzero(~self._is_dropped)
         for side, (name, absent) in enumerate((("row_lower", -np.inf), ("row_upper", np.inf))):
-            limit, span = RowLimit(self._vectors[name], activity), np.full((2, len(has_served)), absent)
-            span[:, rows] = self._span(limit.take(rows))
+            bound, span = RowBound(self._vectors[name], activity), np.full((2, len(self._is_dropped)), absent)
+            span[:, rows] = self._span(bound.take(rows))
             varying = np.flatnonzero(span[0] != span[1])
-            put(name, span[side], varying, limit.take(varying))
+            put(name, span[side], varying, bound.take(varying))
         return replace(self._class, fields=fields, **patterns), formulas
 
-    def fixing(self) -> Fixing:
-        """What postsolve needs."""
+    def fixed_columns(self) -> FixedColumns:
         is_fixed, transposed = ~np.isnan(self.value), self._W.transposed
         bounded = np.unique(self._W.column[self._is_singleton])
         states = self._model.states[self._class_index]
         states, inherited = states[is_fixed[states]], np.unique(self._fixed_T.column)
-        return Fixing(
+        return FixedColumns(
             self._bounds(bounded[~is_fixed[bounded]], self._is_singleton),
             [
-                (self._bounds(columns, self._is_singleton), Product("W", transposed, columns))
+                (self._bounds(columns, self._is_singleton), RowProduct("W", transposed, columns))
                 for columns in self._fixed
             ],
             self.value,
+            self._is_dropped,
             states,
             bool(np.isin(states, bounded).any()),
             inherited,
-            Product("T", self._fixed_T.transposed, inherited),
+            RowProduct("T", self._fixed_T.transposed, inherited),
         )
 
     def _fix_columns(self) -> bool:
@@ -135,15 +153,15 @@ class Propagation:
         self._is_open &= ~is_new
         return True
 
-    def _empty_rows_that_hold(self, activity: Activity, is_left: Bools) -> Ints:
+    def _empty_rows_that_hold(self) -> Ints:
         """An empty row that fails in some node stays, so that the solve finds the model infeasible."""
-        rows = np.flatnonzero(is_left & self._is_whole & (self._row_lengths() == 0))
-        holds = np.ones(len(rows), bool)
+        rows = np.flatnonzero(~self._is_dropped & self._is_local & (self._row_lengths() == 0))
+        holds, activity = np.ones(len(rows), bool), self._activity()
         for name, sign in (("row_lower", 1), ("row_upper", -1)):
-            limit = RowLimit(self._vectors[name], activity).take(rows)
-            for tables in all_variants(self._model, self._class_index, limit.sources):
-                _, size = limit.activity.at(tables)
-                holds &= (sign * limit.at(tables) <= NEARLY_MET * size).all(axis=1)
+            bound = RowBound(self._vectors[name], activity).take(rows)
+            for tables in all_variants(self._model, self._class_index, bound.sources):
+                _, size = bound.activity.at(tables)
+                holds &= (sign * bound.at(tables) <= NEARLY_MET * size).all(axis=1)
         return rows[holds]
 
     def _row_lengths(self) -> Ints:
@@ -158,17 +176,17 @@ class Propagation:
         }
         return Activity.of(len(self._class.rows), products)
 
-    def _bounds(self, columns: Ints, is_singleton: Bools) -> Bounds:
-        singletons: Terms = self._W.where(is_singleton & mask(len(self.value), columns)[self._W.column])
+    def _bounds(self, columns: Ints, is_singleton: Bools) -> TightenedBounds:
+        singletons: SparseTerms = self._W.where(is_singleton & mask(len(self.value), columns)[self._W.column])
         lower, upper = (self._vectors[name].take(columns) for name in ("lower", "upper"))
         row_lower, row_upper = (self._vectors[n].take(singletons.row) for n in ("row_lower", "row_upper"))
         activity = self._activity().take(singletons.row)
-        return Bounds(columns, lower, upper, singletons, row_lower, row_upper, activity)
+        return TightenedBounds(columns, lower, upper, singletons, row_lower, row_upper, activity)
 
-    def _span(self, limit: RowLimit) -> Floats:
-        span = _empty_span(len(limit.limit.base))
-        for tables in all_variants(self._model, self._class_index, limit.sources):
-            _widen(span, limit.at(tables))
+    def _span(self, bound: RowBound) -> Floats:
+        span = _empty_span(len(bound.bound.base))
+        for tables in all_variants(self._model, self._class_index, bound.sources):
+            _widen(span, bound.at(tables))
         return span
 
 

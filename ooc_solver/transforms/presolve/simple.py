@@ -5,94 +5,101 @@ from dataclasses import replace
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.model.extents import INFINITE_LIMIT
-from ooc_solver.transforms.presolve.draft import Draft, Multipliers
-from ooc_solver.transforms.presolve.terms import Affine, Product, Tables, mask
+from ooc_solver.model.extents import INFINITE_BOUND
+from ooc_solver.transforms.presolve.editable import EditableClass, Multipliers
+from ooc_solver.transforms.presolve.terms import AffineVector, RowProduct, Tables, mask
 
 
-def remove_settled_columns(draft: Draft) -> None:
-    """A column that is fixed, or in no row, or that its cost and all its rows push to one bound."""
-    (lower, highest_lower), (lowest_upper, upper) = draft.bound_spans()
-    cost, W = draft.span(draft.cost), draft.W
-    least, most = W.coefficient_span(draft.spans["W"])
-    has_floor = (draft.span(draft.row_lower)[1] > -np.inf)[W.row]
-    has_ceiling = (draft.span(draft.row_upper)[0] < np.inf)[W.row]
-    may_fall = ~mask(draft.columns, W.column[(has_floor & (most > 0)) | (has_ceiling & (least < 0))])
-    may_rise = ~mask(draft.columns, W.column[(has_floor & (least < 0)) | (has_ceiling & (most > 0))])
-    least_cost, most_cost = -cost[::-1] if draft.maximize else cost
+def remove_fixed_columns(work: EditableClass) -> None:
+    """Fixed, empty and dominated columns. The cost and all rows of a dominated one favour the same bound."""
+    (lower, highest_lower), (lowest_upper, upper) = work.bound_spans()
+    cost, W = work.span(work.cost), work.W
+    least, most = W.coefficient_span(work.spans["W"])
+    has_lower = (work.span(work.row_lower)[1] > -np.inf)[W.row]
+    has_upper = (work.span(work.row_upper)[0] < np.inf)[W.row]
+    may_fall = ~mask(work.columns, W.column[(has_lower & (most > 0)) | (has_upper & (least < 0))])
+    may_rise = ~mask(work.columns, W.column[(has_lower & (least < 0)) | (has_upper & (most > 0))])
+    least_cost, most_cost = -cost[::-1] if work.maximize else cost
     falls, rises = may_fall & (least_cost >= 0), may_rise & (most_cost <= 0)
     value = np.select(
         [lower == upper, falls & rises, falls, rises],
         [lower, np.clip(0, highest_lower, lowest_upper), lower, upper],
         np.nan,
     )
-    is_settled = draft.is_loose & np.isfinite(value) & (highest_lower <= value) & (value <= lowest_upper)
-    varies = draft.cost.varies | mask(draft.columns, W.column[W.varies])
-    is_settled &= (value == 0) | ~varies
-    is_settled &= draft.is_priced | ~cost.any(axis=0)
-    if is_settled.any():
-        _fix(draft, np.flatnonzero(is_settled), np.where(is_settled, value, 0.0))
+    is_fixed = work.is_removable & np.isfinite(value) & (highest_lower <= value) & (value <= lowest_upper)
+    varies = work.cost.varies | mask(work.columns, W.column[W.varies])
+    is_fixed &= (value == 0) | ~varies
+    is_fixed &= work.maps.is_reached | ~cost.any(axis=0)
+    if is_fixed.any():
+        _fix(work, np.flatnonzero(is_fixed), np.where(is_fixed, value, 0.0))
 
 
-def _fix(draft: Draft, columns: Ints, value: Floats) -> None:
-    W, fixed = draft.W, value[columns, None]
-    cost, prices = draft.cost.take(columns), Product("W", W.transposed, columns)
+def _fix(work: EditableClass, columns: Ints, value: Floats) -> None:
+    W, fixed = work.W, value[columns, None]
+    cost, column_product = work.cost.take(columns), RowProduct("W", W.transposed, columns)
 
     def primal(tables: Tables, x: Floats, parent: Floats) -> None:
         x[columns] = fixed
 
     def dual(tables: Tables, found: Multipliers) -> None:
-        found.z[columns] = cost.at(tables) - prices(tables, found.y)
+        found.z[columns] = cost.at(tables) - column_product(tables, found.y)
 
-    level = np.bincount(W.row, W.value * value[W.column], draft.rows).astype(float)
-    draft.row_lower, draft.row_upper = (
-        replace(limit, base=_less(limit.base, level)) for limit in (draft.row_lower, draft.row_upper)
+    activity = np.bincount(W.row, W.value * value[W.column], work.rows).astype(float)
+    work.row_lower, work.row_upper = (
+        replace(bound, base=_subtract(bound.base, activity)) for bound in (work.row_lower, work.row_upper)
     )
-    draft.constant += float(draft.cost.base @ value)
-    draft.primal_steps.append(primal)
-    draft.dual_steps.append(dual)
-    draft.strike_columns(columns)
+    work.constant += float(work.cost.base @ value)
+    work.maps.primal_steps.append(primal)
+    work.maps.dual_steps.append(dual)
+    work.remove_columns(columns)
 
 
-def _less(limit: Floats, level: Floats) -> Floats:
+def _subtract(bound: Floats, activity: Floats) -> Floats:
     """Rounding must not leave a row that was just met a little short."""
-    return np.where(np.abs(limit - level) <= 1e-14 * np.abs(level), 0.0, limit - level)
+    return np.where(np.abs(bound - activity) <= 1e-14 * np.abs(activity), 0.0, bound - activity)
 
 
-def remove_redundant_rows(draft: Draft) -> None:
+def remove_redundant_rows(work: EditableClass) -> None:
     """Rows that hold anywhere within the bounds. Their duals are zero."""
-    rows, (least, most) = draft.term_spans()
-    holds = np.bincount(rows, least, draft.rows) >= draft.span(draft.row_lower)[1]
-    holds &= np.bincount(rows, most, draft.rows) <= draft.span(draft.row_upper)[0]
-    if (holds := holds & draft.has_row & draft.is_whole).any():
-        draft.strike_rows(np.flatnonzero(holds))
+    rows, (least, most) = work.term_spans()
+    holds = np.bincount(rows, least, work.rows) >= work.span(work.row_lower)[1]
+    holds &= np.bincount(rows, most, work.rows) <= work.span(work.row_upper)[0]
+    if (holds := holds & work.has_row & work.is_local).any():
+        work.remove_rows(np.flatnonzero(holds))
 
 
-def bound_by_singleton_rows(draft: Draft) -> None:
+def bound_by_singleton_rows(work: EditableClass) -> None:
     """A row with one constant entry of W becomes a bound, unless that might cross the column's own."""
-    single = draft.W.where(((draft.row_lengths() == 1) & draft.is_whole)[draft.W.row] & ~draft.W.varies)
+    single = work.W.where(((work.row_lengths() == 1) & work.is_local)[work.W.row] & ~work.W.varies)
     if not len(single.row):
         return
-    lower, upper = draft.bound_spans()
-    ends = np.array([draft.span(limit)[:, single.row] for limit in (draft.row_lower, draft.row_upper)])
+    lower, upper = work.bound_spans()
+    ends = np.array([work.span(bound)[:, single.row] for bound in (work.row_lower, work.row_upper)])
     (_, most_lower), (least_upper, _) = np.where(single.value > 0, ends, ends[::-1, ::-1]) / single.value
     is_safe = (most_lower <= upper[0, single.column]) & (lower[1, single.column] <= least_upper)
-    is_safe &= ~(np.isfinite(ends) & (np.abs(ends / single.value) >= INFINITE_LIMIT / 10)).any(axis=(0, 1))
+    is_safe &= ~(np.isfinite(ends) & (np.abs(ends / single.value) >= INFINITE_BOUND / 10)).any(axis=(0, 1))
     single = single.where(is_safe)
     single = single.where(np.unique(single.column, return_index=True)[1])
     for is_positive in (True, False):
         rows, columns, entries, _ = single.where((single.value > 0) == is_positive)
         if len(rows):
-            limits = (draft.row_lower, draft.row_upper)[:: 1 if is_positive else -1]
-            _bound(draft, rows, columns, entries, *limits)
+            bounds = (work.row_lower, work.row_upper)[:: 1 if is_positive else -1]
+            _bound(work, rows, columns, entries, *bounds)
 
 
-def _bound(draft: Draft, rows: Ints, columns: Ints, entries: Floats, floor: Affine, ceiling: Affine) -> None:
-    old_lower, old_upper = ([bound.take(columns) for bound in side] for side in (draft.lower, draft.upper))
-    lower, upper = floor.take(rows, 1 / entries), ceiling.take(rows, 1 / entries)
+def _bound(
+    work: EditableClass,
+    rows: Ints,
+    columns: Ints,
+    entries: Floats,
+    from_lower: AffineVector,
+    from_upper: AffineVector,
+) -> None:
+    old_lower, old_upper = ([bound.take(columns) for bound in side] for side in (work.lower, work.upper))
+    lower, upper = from_lower.take(rows, 1 / entries), from_upper.take(rows, 1 / entries)
 
     def dual(tables: Tables, found: Multipliers) -> None:
-        """The multiplier goes to the row where the row gave the bound that it presses on."""
+        """The multiplier goes to the row where the row gave the bound that is active."""
         z = found.z[columns]
         at_lower, at_upper = found.sense * z > 0, found.sense * z < 0
         for bound in old_lower:
@@ -102,7 +109,7 @@ def _bound(draft: Draft, rows: Ints, columns: Ints, entries: Floats, floor: Affi
         moved = np.where(at_lower | at_upper, z, 0.0)
         found.y[rows], found.z[columns] = moved / entries[:, None], z - moved
 
-    for side, bound, absent in ((draft.lower, lower, -np.inf), (draft.upper, upper, np.inf)):
-        side.append(bound.moved(np.arange(len(rows)), columns, draft.columns, absent))
-    draft.dual_steps.append(dual)
-    draft.strike_rows(rows)
+    for side, bound, absent in ((work.lower, lower, -np.inf), (work.upper, upper, np.inf)):
+        side.append(bound.moved(np.arange(len(rows)), columns, work.columns, absent))
+    work.maps.dual_steps.append(dual)
+    work.remove_rows(rows)

@@ -22,7 +22,7 @@ def mask(length: int, positions: Ints) -> Bools:
     return chosen
 
 
-class Terms(NamedTuple):
+class SparseTerms(NamedTuple):
     """A sparse matrix. A term is its value, times the varying value numbered `source` unless CONSTANT."""
 
     row: Ints
@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     source: Ints
 
     @classmethod
-    def of(cls, row: Ints, column: Ints, value: Floats | float) -> "Terms":
+    def of(cls, row: Ints, column: Ints, value: Floats | float) -> "SparseTerms":
         return cls(row, column, np.broadcast_to(value, row.shape), np.full(len(row), CONSTANT, np.int32))
 
     @property
@@ -39,16 +39,16 @@ class Terms(NamedTuple):
         return self.source != CONSTANT
 
     @property
-    def transposed(self) -> "Terms":
+    def transposed(self) -> "SparseTerms":
         return self._replace(row=self.column, column=self.row)
 
-    def where(self, chosen: Bools | Ints) -> "Terms":
-        return Terms(self.row[chosen], self.column[chosen], self.value[chosen], self.source[chosen])
+    def where(self, chosen: Bools | Ints) -> "SparseTerms":
+        return SparseTerms(self.row[chosen], self.column[chosen], self.value[chosen], self.source[chosen])
 
-    def joined(self, *others: "Terms") -> "Terms":
-        return Terms(*map(np.concatenate, zip(self, *others, strict=True)))
+    def joined(self, *others: "SparseTerms") -> "SparseTerms":
+        return SparseTerms(*map(np.concatenate, zip(self, *others, strict=True)))
 
-    def rows_by(self, mix: "Terms") -> "Terms":
+    def rows_by(self, mix: "SparseTerms") -> "SparseTerms":
         """The product of a constant matrix and this one, with its like terms not yet added up."""
         order = np.argsort(self.row, kind="stable")
         first, stop = np.searchsorted(self.row[order], [mix.column, mix.column + 1])
@@ -56,7 +56,7 @@ class Terms(NamedTuple):
         right = self.where(order[np.arange(len(left)) + (stop - np.cumsum(stop - first))[left]])
         return right._replace(row=mix.row[left], value=mix.value[left] * right.value)
 
-    def added_up(self) -> "Terms":
+    def added_up(self) -> "SparseTerms":
         """Sorted by column and then row."""
         terms = self.where(np.lexsort((self.source, self.row, self.column)))
         keys = (terms.row, terms.column, terms.source)
@@ -73,19 +73,19 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Affine:
+class AffineVector:
     """A vector in each node: `base` plus terms that all vary with one field of the model."""
 
     field: str
     base: Floats
-    terms: Terms  # their rows are the positions; they have no columns
+    terms: SparseTerms  # their rows are the positions; they have no columns
 
     @classmethod
-    def of(cls, field: str, base: Floats, varying: Ints) -> "Affine":
+    def of(cls, field: str, base: Floats, varying: Ints) -> "AffineVector":
         base, count = base.copy(), len(varying)
         base[varying] = 0
         sources = np.arange(count, dtype=np.int32)
-        return cls(field, base, Terms(varying, np.zeros(count, np.int8), np.ones(count), sources))
+        return cls(field, base, SparseTerms(varying, np.zeros(count, np.int8), np.ones(count), sources))
 
     @property
     def varies(self) -> Bools:
@@ -96,24 +96,26 @@ class Affine:
         ends = self.terms.coefficient_span(spans)
         return np.array([self.base + np.bincount(self.terms.row, end, len(self.base)) for end in ends])
 
-    def extended(self, count: int, value: float) -> "Affine":
+    def extended(self, count: int, value: float) -> "AffineVector":
         return replace(self, base=np.append(self.base, np.full(count, value)))
 
-    def moved(self, old: Ints, new: Ints, length: int, fill: float, scale: Floats | float = 1.0) -> "Affine":
+    def moved(
+        self, old: Ints, new: Ints, length: int, fill: float, scale: Floats | float = 1.0
+    ) -> "AffineVector":
         """A vector with scale times the positions `old` at `new`, and `fill` elsewhere."""
         base = np.full(length, fill)
         base[new] = scale * self.base[old]
         if not len(self.terms.row):
-            return Affine(self.field, base, self.terms)
-        return Affine(self.field, base, self.terms.rows_by(Terms.of(new, old, scale)))
+            return AffineVector(self.field, base, self.terms)
+        return AffineVector(self.field, base, self.terms.rows_by(SparseTerms.of(new, old, scale)))
 
-    def take(self, positions: Ints, scale: Floats | float = 1.0) -> "Affine":
+    def take(self, positions: Ints, scale: Floats | float = 1.0) -> "AffineVector":
         return self.moved(positions, np.arange(len(positions)), len(positions), 0.0, scale)
 
-    def plus_rows(self, mix: Terms) -> "Affine":
+    def plus_rows(self, mix: SparseTerms) -> "AffineVector":
         """v + mix v"""
         base = self.base + np.bincount(mix.row, mix.value * self.base[mix.column], len(self.base))
-        return Affine(self.field, base, self.terms.joined(self.terms.rows_by(mix)).added_up())
+        return AffineVector(self.field, base, self.terms.joined(self.terms.rows_by(mix)).added_up())
 
     @cached_property
     def _weights(self) -> sp.csr_array:
@@ -131,15 +133,15 @@ class Affine:
         return values
 
 
-def sources_of(parts: Iterable[Affine]) -> list[str]:
+def sources_of(parts: Iterable[AffineVector]) -> list[str]:
     return sorted({part.field for part in parts if len(part.terms.row)})
 
 
-class Product:
+class RowProduct:
     """Multiplies some rows of W or T by vectors, with a column for each node."""
 
-    def __init__(self, field: str, terms: Terms, rows: Ints) -> None:
-        terms = terms.rows_by(Terms.of(np.arange(len(rows)), rows, 1.0))
+    def __init__(self, field: str, terms: SparseTerms, rows: Ints) -> None:
+        terms = terms.rows_by(SparseTerms.of(np.arange(len(rows)), rows, 1.0))
         constant, self._varying = terms.where(~terms.varies), terms.where(terms.varies)
         self._field, self.width, count = field, terms.column.max(initial=-1) + 1, len(self._varying.row)
         self._constant = sp.csr_array((constant.value, constant[:2]), (len(rows), self.width))

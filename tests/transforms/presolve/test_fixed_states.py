@@ -13,12 +13,13 @@ from ooc_solver.model.classes import Field
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.model.problem import Segment
 from ooc_solver.model.solution import Values
+from ooc_solver.model.transform import View
 from ooc_solver.model.validation import survey
 from ooc_solver.solver import diagnosis
-from ooc_solver.transforms.presolve import fixed_postsolve, formulas, has_fixed_states, presolve
-from ooc_solver.transforms.view import View
+from ooc_solver.transforms.presolve import StatesFixed, child_sums, formulas, presolve
 from oracle import assert_optimal, node_values, reference, reference_solution
 from paths import SHARED
+from reducible import plant
 from trees import random_tree
 
 EXPANSION = SHARED / "reference" / "expansion.py"
@@ -37,7 +38,7 @@ def shapes(problem):
 
 
 def assert_exact(problem, **options):
-    assert has_fixed_states(reduced(problem))
+    assert reduced(problem).has(StatesFixed)
     result = ooc.solve(problem, tol=1e-8, threads=1, **options)
     status, optimum = reference(problem)
     assert result.status == status == "optimal"
@@ -45,42 +46,6 @@ def assert_exact(problem, **options):
     assert_optimal(problem, result.solution)
     assert ooc.verify(problem, result).ok
     return result
-
-
-def plant(seed, *, stages=4, sign=1, quadratic=False, unlikely=False, growth=(1.0, 1.0)):
-    """Rows hand a capacity down, and it limits a flow both ways and, times the sun, a supply.
-
-    The columns are the capacity, the flow, the supply, a purchase and a stock, which is a true state.
-    """
-    rng, nodes = np.random.default_rng(seed), []
-
-    def grow(name, parent, probability, stage):
-        sun, demand = rng.choice([0, 0, 0.4, 0.9]), rng.uniform(2, 9)
-        rows = [  # W, T on the capacity and the stock, and the limits
-            ([2, 0, 0, 0, 0], [-2, 0], *[2 * rng.uniform(*growth) if stage else 4] * 2),
-            ([-1, 1, 0, 0, 0], [0, 0], -INF, 0),
-            ([0, -1, 0, 0, 0], [-0.5, 0], -INF, 0),
-            ([0, 0, 1, 0, 0], [-sun, 0], -INF, 0),
-            ([0, 0, -2, 0, 0], [rng.uniform(0.5, 1), 0], -rng.uniform(0, 2), INF),
-            ([rng.uniform(0, 0.2), 1, 1, 1, -1], [rng.uniform(0, 0.2), 0.9], demand, demand),
-        ]
-        W, seen, lower, upper = map(np.array, zip(*rows, strict=True))
-        T = np.zeros(W.shape)
-        T[:, [0, 4]] = seen
-        Q = np.zeros((5, 5))
-        Q[:2, :2] = quadratic * np.array([[1, 0.3], [0.3, 0.5]])
-        cost = np.array([0.7, rng.uniform(-3, 8), 0.1, rng.uniform(3, 6), 0.2])
-        data = dict(
-            cost=sign * cost, Q=sign * Q, W=W, T=T if stage else None, row_lower=lower, row_upper=upper
-        )
-        bounds = dict(lower=[0, -INF, 0, 0, 0], upper=[INF, INF, INF, INF, 3])
-        nodes.append(Node(name, parent, probability, **data, **bounds))
-        if stage < stages - 1:
-            for child, share in enumerate((0.7, 0.0, 0.3) if unlikely else (0.7, 0.3)):
-                grow(f"{name}.{child}", name, share, stage + 1)
-
-    grow("root", None, 1.0, 0)
-    return from_nodes(nodes, maximize=sign < 0)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -94,11 +59,11 @@ def test_a_capacity_is_fixed_all_the_way_down(feature, sign, seed):
 
 def test_the_old_rules_keep_the_states():
     old = reduced(plant(0), fixes_states=False)
-    assert [len(states) for states in old.states] == [2, 2, 2, 0] and not has_fixed_states(old)
+    assert [len(states) for states in old.states] == [2, 2, 2, 0] and not old.has(StatesFixed)
 
 
 def test_a_model_without_fixed_states_is_left_to_the_old_rules():
-    assert not has_fixed_states(reduced(ooc.generate_rm(stages=3, branches=2, products=24, resources=4)))
+    assert not reduced(ooc.generate_rm(stages=3, branches=2, products=24, resources=4)).has(StatesFixed)
 
 
 def test_a_state_whose_value_differs_between_nodes_stays():
@@ -124,7 +89,7 @@ def with_fixed_states(problem, seed):
             ends = {end: node_values(problem, kind, end)[0] for end in ("lower", "upper")}
             bounds = {end: Field(np.where(is_fixed, x, values)) for end, values in ends.items()}
             classes[kind] = replace(own, fields={**own.fields, **bounds})
-    return View(problem, classes, problem.maximize)
+    return View(problem, classes)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 6, 7, 8, 9, 11, 12, 13])  # the others fix no state
@@ -156,7 +121,7 @@ def test_rows_that_are_only_just_met_stay_feasible(capacity, share, need):
 def test_a_node_that_the_fixed_value_makes_infeasible(need):
     problem = supply(3.0, [1, need, 2])
     result = ooc.solve(problem, threads=1)
-    assert has_fixed_states(reduced(problem)) and reference(problem)[0] == result.status == "infeasible"
+    assert reduced(problem).has(StatesFixed) and reference(problem)[0] == result.status == "infeasible"
     assert ooc.verify(problem, result).ok
 
 
@@ -189,7 +154,7 @@ def test_a_fixed_state_in_an_expectation_row():
     """The oracle has no expectation rows."""
     problem = newsvendor(9, service=True)
     result, plain = (ooc.solve(problem, tol=1e-8, threads=1, presolve=on) for on in (True, False))
-    assert has_fixed_states(reduced(problem)) and ooc.verify(problem, result).ok
+    assert reduced(problem).has(StatesFixed) and ooc.verify(problem, result).ok
     assert result.objective == pytest.approx(plain.objective, rel=1e-6)
     assert abs(result.root.duals["service"]) > 0.1
 
@@ -218,10 +183,10 @@ class Ones:
 def test_reads_in_any_order_and_batch_from_several_threads(monkeypatch):
     problem = plant(2, unlikely=True)
     small = reduced(problem)
-    whole = [small.postsolve(Ones(small)).read(problem.whole(kind)) for kind in range(4)]
+    whole = [small.to_model(Ones(small)).read(problem.whole(kind)) for kind in range(4)]
     monkeypatch.setattr(formulas, "BATCH_VALUES", 50)
-    monkeypatch.setattr(fixed_postsolve, "REMEMBERED_BYTES", 600)
-    solution = small.postsolve(Ones(small))
+    monkeypatch.setattr(child_sums, "REMEMBERED_BYTES", 600)
+    solution = small.to_model(Ones(small))
     segments = [piece for kind in range(4) for step in (1, 4) for piece in problem.whole(kind).pieces(step)]
     segments = [segments[i] for i in np.random.default_rng(0).permutation(len(segments))]
     with ThreadPoolExecutor(2) as pool:
@@ -232,7 +197,7 @@ def test_reads_in_any_order_and_batch_from_several_threads(monkeypatch):
 
 def test_a_wide_fan_is_read_in_batches():
     small = reduced(newsvendor(count := 400_000))
-    solution = small.postsolve(ones := Ones(small))
+    solution = small.to_model(ones := Ones(small))
     tracemalloc.start()
     try:
         solution.read(Segment(0, 0, 1))
@@ -248,7 +213,7 @@ def test_a_long_chain_is_walked_once():
     for t in range(1, stages):
         nodes.append(Node(f"{t}", f"{t - 1}", cost=[1.0], W=[[1]], T=[[-1]], row_lower=1, row_upper=1))
     small = reduced(from_nodes(nodes))
-    solution = small.postsolve(ones := Ones(small))
+    solution = small.to_model(ones := Ones(small))
     values = [solution.read(Segment(kind, 0, 1)) for kind in range(stages)]
     assert [v.primal[0, 0] for v in values] == list(range(1, stages + 1))
     assert [v.duals[0, 0] for v in values[1:]] == list(range(stages - 1, 0, -1))

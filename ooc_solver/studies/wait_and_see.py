@@ -21,7 +21,7 @@ def root_vector(problem: Problem, field: str) -> Floats:
 
 
 def with_root_rows_freed(problem: Problem, rows: Ints) -> dict[str, Field]:
-    """The root's fields."""
+    """The root's fields, with no bounds on some of its rows."""
     fields = {name: Field(root_vector(problem, name)) for name in FIELDS}
     fields["row_lower"].base[rows], fields["row_upper"].base[rows] = -np.inf, np.inf
     return fields
@@ -32,59 +32,54 @@ def _copies() -> SpooledLevel:
     return SpooledLevel(None, 0, np.zeros((0, 0)))
 
 
-class Foreseen(Problem):
+class WaitAndSeeProblem(Problem):
     """Each copy of a node keeps its operational children. Expectation rows move up to the new root.
 
-    Scenarios of probability zero are left out. `mass` is the probability of the others.
+    Scenarios of probability zero are left out. `total_probability` is the probability of the others.
     """
 
     probabilities_checked = True  # the scenarios' add up the rounding of every stage
 
-    def __init__(self, inner: Problem) -> None:
-        self._inner, self.mass = inner, 0.0
-        self._classes, self._kinds, self._levels = [self._root()], [0], [_copies()]
+    def __init__(self, source: Problem) -> None:
+        self._source, self.total_probability = source, 0.0
+        self._classes, self._source_classes, self._levels = [self._root()], [0], [_copies()]
         self._levels[0].add_nodes([0], [1.0])
         for class_index, leaves in self._scenarios().items():
             self._add_chain(class_index, leaves)
-        super().__init__(inner.name, self._classes, inner.maximize)
+        super().__init__(source.name, self._classes, source.maximize)
 
     def _root(self) -> NodeClass:
-        inner, none = self._inner, Pattern()
-        rows, names = inner.expectations, inner.classes[0].rows.to_list()
+        source, none = self._source, Pattern()
+        rows, names = source.expectations, source.classes[0].rows.to_list()
         fields = {name: Field(np.zeros(0)) for name in FIELDS} | {"constant": Field(np.zeros(1))}
-        fields |= {name: Field(root_vector(inner, name)[rows]) for name in ("row_lower", "row_upper")}
+        fields |= {name: Field(root_vector(source, name)[rows]) for name in ("row_lower", "row_upper")}
         return NodeClass(
             "foresight", -1, 1, Names.of([]), Names.of(names[i] for i in rows), none, none, none, fields
         )
 
     def _scenarios(self) -> dict[int, SpooledLevel]:
         """By the class in which they end."""
-        inner, found = self._inner, dict[int, SpooledLevel]()
-        strategic = {
-            class_index
-            for class_index, is_operational in enumerate(inner.is_operational)
-            if not is_operational
-        }
-        for segment, weights, _ in inner.walk(Batch.root(), strategic, [WINDOW] * len(inner.classes)):
-            ends = np.flatnonzero(
-                ~has_children(inner, segment, inner.successors(segment.class_index)) & (weights > 0)
-            )
+        source, found = self._source, dict[int, SpooledLevel]()
+        strategic = {k for k, is_operational in enumerate(source.is_operational) if not is_operational}
+        for segment, weights, _ in source.walk(Batch.root(), strategic, [WINDOW] * len(source.classes)):
+            goes_on = has_children(source, segment, source.successors(segment.class_index))
+            ends = np.flatnonzero(~goes_on & (weights > 0))
             if len(ends):
                 leaves = found.setdefault(segment.class_index, _copies())
                 leaves.add_nodes(np.zeros(len(ends)), weights[ends])
                 leaves.add_data(segment.start + ends)
-                self.mass += float(weights[ends].sum())
+                self.total_probability += float(weights[ends].sum())
         return found
 
     def _add_chain(self, last: int, leaves: SpooledLevel) -> None:
-        chain = {class_index: _copies() for class_index in self._inner.lineage(last)}
+        chain = {class_index: _copies() for class_index in self._source.lineage(last)}
         for piece in Segment(0, 0, leaves.count).pieces(WINDOW):
             nodes = leaves.draws(piece)
             for class_index, level in reversed(chain.items()):
                 level.add_data(nodes)
                 if class_index:
                     level.add_nodes(np.arange(piece.start, piece.stop), np.ones(piece.size))
-                    nodes = at_nodes(self._inner.parents, class_index, nodes)
+                    nodes = at_nodes(self._source.parents, class_index, nodes)
                 else:
                     level.add_nodes(leaves.parents(piece), leaves.probabilities(piece))
         parent = 0
@@ -92,31 +87,30 @@ class Foreseen(Problem):
             parent = self._add_class(class_index, parent, level)
 
     def _add_class(self, class_index: int, parent: int, level: SpooledLevel) -> int:
-        inner, number = self._inner, len(self._classes)
-        own = inner.classes[class_index]
-        summed = Pattern(
-            inner.expectations.searchsorted(own.summed.rows).astype(np.int32), own.summed.columns
-        )
-        fields = own.fields if class_index else with_root_rows_freed(inner, inner.expectations)
+        source, number = self._source, len(self._classes)
+        own = source.classes[class_index]
+        rows = source.expectations.searchsorted(own.summed.rows).astype(np.int32)
+        summed = Pattern(rows, own.summed.columns)
+        fields = own.fields if class_index else with_root_rows_freed(source, source.expectations)
         self._classes.append(replace(own, parent=parent, count=level.count, summed=summed, fields=fields))
-        self._kinds.append(class_index)
+        self._source_classes.append(class_index)
         self._levels.append(level)
-        for child in inner.child_classes[class_index]:
-            if inner.is_operational[child] and (below := self._children(class_index, child, level)).count:
+        for child in source.child_classes[class_index]:
+            if source.is_operational[child] and (below := self._children(class_index, child, level)).count:
                 self._add_class(child, number, below)
         return number
 
     def _children(self, class_index: int, child: int, above: SpooledLevel) -> SpooledLevel:
-        inner, level = self._inner, _copies()
+        source, level = self._source, _copies()
         for piece in Segment(0, 0, above.count).pieces(_COPIES):
             nodes = above.draws(piece)
-            span = inner.children(Segment(class_index, int(nodes.min()), int(nodes.max()) + 1), child)
-            owners = inner.parents(span)
+            span = source.children(Segment(class_index, int(nodes.min()), int(nodes.max()) + 1), child)
+            owners = source.parents(span)
             starts = owners.searchsorted(nodes)
             sizes = owners.searchsorted(nodes, side="right") - starts
             chosen = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
             level.add_nodes(
-                np.repeat(np.arange(piece.start, piece.stop), sizes), inner.probabilities(span)[chosen]
+                np.repeat(np.arange(piece.start, piece.stop), sizes), source.probabilities(span)[chosen]
             )
             level.add_data(span.start + chosen)
         return level
@@ -132,15 +126,17 @@ class Foreseen(Problem):
 
     def variants(self, segment: Segment, field: str) -> Ints:
         nodes = self._levels[segment.class_index].draws(segment)
-        return at_nodes(lambda own: self._inner.variants(own, field), self._kinds[segment.class_index], nodes)
+        return at_nodes(
+            lambda own: self._source.variants(own, field), self._source_classes[segment.class_index], nodes
+        )
 
     def table(self, class_index: int, field: str, rows: Ints) -> Floats:
-        return self._inner.table(self._kinds[class_index], field, rows)
+        return self._source.table(self._source_classes[class_index], field, rows)
 
     @property
     def place(self) -> Place | None:
-        return self._inner.place
+        return self._source.place
 
     @property
     def resident_bytes(self) -> int:
-        return self._inner.resident_bytes + sum(level.resident_bytes for level in self._levels)
+        return self._source.resident_bytes + sum(level.resident_bytes for level in self._levels)

@@ -1,4 +1,4 @@
-"""What the root's decisions are worth, in the objective's units: the yardstick for an absolute gap."""
+"""The size of the root's decisions in the objective's units, which an absolute gap is compared with."""
 
 import numpy as np
 
@@ -8,13 +8,12 @@ from ooc_solver.model.problem import Problem
 PENALTY = 1e3  # times the median cost
 
 
-def root_worth(problem: Problem, x: Floats) -> float:
-    """sum of |c_j| s_j + |Q_jj| s_j^2 / 2 over the root's columns as the user wrote them. 0 for a lone node.
+def root_scale(model: Problem, x: Floats) -> float:
+    """sum of |c_j| s_j + |Q_jj| s_j^2 / 2 over the root's columns, or 0 if the root is the only node.
 
     s_j is at least 1, or else the distance of x_j from the value nearest zero that its bounds allow. Fixed
     columns and penalties are left out: paid or not, they would hide all other decisions.
     """
-    model = problem.written
     if model.first_nodes[-1] == 1:
         return 0.0
 

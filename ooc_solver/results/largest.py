@@ -12,50 +12,52 @@ MOST_NAMED = 5
 LONGEST_PATH = 6
 
 
-class Culprit(NamedTuple):
+class WeightedEntry(NamedTuple):
     weight: float
     class_index: int
     node: int  # within the class
     position: int
 
 
-class Culprits(NamedTuple):
-    heaviest: list[Culprit]
+class LargestEntries(NamedTuple):
+    heaviest: list[WeightedEntry]
     total: int
 
 
-def find(segments: Iterable[Segment], weigh: Callable[[Segment], Floats]) -> Culprits:
+def find(segments: Iterable[Segment], weigh: Callable[[Segment], Floats]) -> LargestEntries:
     """The entries of positive weight. `weigh` gives a row for each node."""
-    culprits = Culprits([], 0)
+    largest = LargestEntries([], 0)
     for segment in segments:
         weights = weigh(segment)
         nodes, positions = np.nonzero(weights > 0)
         # Rounded, so that among equals the first in the tree are named.
         found = weights[nodes, positions].astype(np.float32)
         heaviest = [
-            Culprit(float(found[at]), segment.class_index, segment.start + int(nodes[at]), int(positions[at]))
+            WeightedEntry(
+                float(found[at]), segment.class_index, segment.start + int(nodes[at]), int(positions[at])
+            )
             for at in np.argsort(-found, kind="stable")[:MOST_NAMED]
         ]
-        culprits = merged(culprits, Culprits(heaviest, len(found)))
-    return culprits
+        largest = merged(largest, LargestEntries(heaviest, len(found)))
+    return largest
 
 
-def merged(first: Culprits, second: Culprits) -> Culprits:
-    both = sorted(first.heaviest + second.heaviest, key=lambda culprit: (-culprit.weight, *culprit[1:]))
-    return Culprits(both[:MOST_NAMED], first.total + second.total)
+def merged(first: LargestEntries, second: LargestEntries) -> LargestEntries:
+    both = sorted(first.heaviest + second.heaviest, key=lambda entry: (-entry.weight, *entry[1:]))
+    return LargestEntries(both[:MOST_NAMED], first.total + second.total)
 
 
-def describe(problem: Problem, culprits: Culprits, noun: str) -> str:
+def describe(problem: Problem, largest: LargestEntries, noun: str) -> str:
     """`noun` is "row" or "column"."""
     by_node: dict[tuple[int, int], list[str]] = {}
-    for _, class_index, node, position in culprits.heaviest:
+    for _, class_index, node, position in largest.heaviest:
         names = getattr(problem.classes[class_index], f"{noun}s").to_list()
         by_node.setdefault((class_index, node), []).append(repr(names[position]))
     parts = [
         f"{noun}{'s' * (len(names) > 1)} {', '.join(names)} of {_place(problem, *node)}"
         for node, names in by_node.items()
     ]
-    if others := culprits.total - len(culprits.heaviest):
+    if others := largest.total - len(largest.heaviest):
         parts.append(f"{others:,} more {noun}{'s' * (others > 1)}")
     return _listed(parts)
 
@@ -67,10 +69,8 @@ def _listed(parts: Sequence[str]) -> str:
 def _place(problem: Problem, class_index: int, node: int) -> str:
     path = [(class_index, node)]
     while class_index:
-        class_index, node = (
-            problem.classes[class_index].parent,
-            int(problem.parents(Segment(class_index, node, node + 1))[0]),
-        )
+        node = int(problem.parents(Segment(class_index, node, node + 1))[0])
+        class_index = problem.classes[class_index].parent
         path.append((class_index, node))
     names = [problem.describe_node(*step) for step in reversed(path)]
     steps = [name.removeprefix("node ") for name in names]

@@ -1,4 +1,4 @@
-"""What fixed columns leave of a class's row limits, and the bounds that its singleton rows then give."""
+"""Row bounds less the terms of fixed columns, and the column bounds that singleton rows then give."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.model.extents import INFINITE_LIMIT
-from ooc_solver.transforms.presolve.draft import Multipliers
-from ooc_solver.transforms.presolve.terms import CANCELLED, Affine, Tables, Terms, sources_of
+from ooc_solver.model.extents import INFINITE_BOUND
+from ooc_solver.transforms.presolve.editable import Multipliers
+from ooc_solver.transforms.presolve.terms import CANCELLED, AffineVector, SparseTerms, Tables, sources_of
 
 # A row counts as met if it is missed by this share of its terms, as with values from an earlier solve.
 # The verdict, which is taken on the model as written, still sees the miss.
@@ -20,19 +20,19 @@ NEARLY_MET = 1e-9
 class Activity:
     """What the fixed columns add to each row. There is a part for T and one for W."""
 
-    parts: list[Affine]
-    absolute_parts: list[Affine]
+    parts: list[AffineVector]
+    absolute_parts: list[AffineVector]
 
     @classmethod
-    def of(cls, rows: int, products: dict[str, Terms]) -> "Activity":
+    def of(cls, rows: int, products: dict[str, SparseTerms]) -> "Activity":
         """A term of `products` is an entry times its column's value."""
-        parts: list[Affine] = []
-        absolute_parts: list[Affine] = []
+        parts: list[AffineVector] = []
+        absolute_parts: list[AffineVector] = []
         for field, terms in products.items():
             constant, varying = terms.where(~terms.varies), terms.where(terms.varies & (terms.value != 0))
             for found, function in ((parts, np.positive), (absolute_parts, np.abs)):
                 base = np.bincount(constant.row, function(constant.value), rows).astype(float)
-                found.append(Affine(field, base, varying._replace(value=function(varying.value))))
+                found.append(AffineVector(field, base, varying._replace(value=function(varying.value))))
         return cls(parts, absolute_parts)
 
     def take(self, rows: Ints) -> "Activity":
@@ -40,33 +40,33 @@ class Activity:
 
     def at(self, tables: Tables) -> tuple[Floats, Floats]:
         """The sum of the terms, and that of their absolute values."""
-        level = sum(part.at(tables) for part in self.parts)
+        activity = sum(part.at(tables) for part in self.parts)
         size = sum(part.at(lambda field: np.abs(tables(field))) for part in self.absolute_parts)
-        return np.asarray(level), np.asarray(size)
+        return np.asarray(activity), np.asarray(size)
 
 
-def _less(limit: Floats, level: Floats, size: Floats) -> Floats:
+def _subtract(bound: Floats, activity: Floats, size: Floats) -> Floats:
     """Rounding must not leave a row that was just met a little short."""
-    rest = limit - level
+    rest = bound - activity
     return np.where(np.abs(rest) <= CANCELLED * size, 0.0, rest)
 
 
 @dataclass(frozen=True)
-class RowLimit:
-    """The lower or the upper limits of some rows, less the activity of the fixed columns."""
+class RowBound:
+    """The lower or the upper bounds of some rows, less the activity of the fixed columns."""
 
-    limit: Affine
+    bound: AffineVector
     activity: Activity
 
     @property
     def sources(self) -> list[str]:
-        return sources_of([self.limit, *self.activity.parts])
+        return sources_of([self.bound, *self.activity.parts])
 
-    def take(self, rows: Ints) -> "RowLimit":
-        return RowLimit(self.limit.take(rows), self.activity.take(rows))
+    def take(self, rows: Ints) -> "RowBound":
+        return RowBound(self.bound.take(rows), self.activity.take(rows))
 
     def at(self, tables: Tables) -> Floats:
-        return _less(self.limit.at(tables), *self.activity.at(tables))
+        return _subtract(self.bound.at(tables), *self.activity.at(tables))
 
 
 class Interval(NamedTuple):
@@ -75,18 +75,18 @@ class Interval(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Bounds:
+class TightenedBounds:
     """Some columns' own bounds, tightened by any number of singleton rows.
 
     Each column has a run of candidates for its bounds: its own, and then one for each of its rows.
     """
 
     columns: Ints  # ascending
-    lower: Affine
-    upper: Affine
-    singletons: Terms  # the one entry of each row
-    row_lower: Affine
-    row_upper: Affine
+    lower: AffineVector
+    upper: AffineVector
+    singletons: SparseTerms  # the one entry of each row
+    row_lower: AffineVector
+    row_upper: AffineVector
     activity: Activity
 
     @property
@@ -95,22 +95,22 @@ class Bounds:
 
     def at(self, tables: Tables) -> tuple[Interval, Bools]:
         """The bounds, and where they may stand for the rows: they neither cross nor pass for infinite."""
-        candidates, leeway = self._candidates(tables)
+        candidates, tolerance = self._candidates(tables)
         lower, upper = self._tightest(candidates)
         ends = np.abs(candidates)
-        is_huge = ((ends >= INFINITE_LIMIT / 10) & np.isfinite(ends)).any(axis=0)
+        is_huge = ((ends >= INFINITE_BOUND / 10) & np.isfinite(ends)).any(axis=0)
         is_sound = ~np.logical_or.reduceat(is_huge, self._starts)
         is_tied = np.isfinite(lower) & (upper - lower <= CANCELLED * np.abs(lower)) & (lower != upper)
         if is_tied.any():
             # Bounds that meet but for rounding become one value, which keeps within the column's own.
-            least, most = self._tightest(Interval(candidates.lower - leeway, candidates.upper + leeway))
+            least, most = self._tightest(Interval(candidates.lower - tolerance, candidates.upper + tolerance))
             value = np.clip((lower + np.where(is_tied, upper, 0.0)) / 2, least, most)
             lower, upper = np.where(is_tied, value, lower), np.where(is_tied, value, upper)
             is_sound &= least <= most
         return Interval(lower, upper), is_sound
 
     def move_multipliers(self, tables: Tables, found: Multipliers) -> None:
-        """A column's multiplier goes to the first candidate that gave the bound which it presses on."""
+        """A column's multiplier goes to the first candidate that gave the bound which is active."""
         (candidates, _), z = self._candidates(tables), found.z[self.columns]
         count, owners = len(self._order), self._owners[self._order]
         first_lower, first_upper = (
@@ -139,17 +139,19 @@ class Bounds:
 
     def _candidates(self, tables: Tables) -> tuple[Interval, Floats]:
         """Also by how much each may be missed."""
-        entries, (level, size) = self.singletons.value[:, None], self.activity.at(tables)
-        low, high = (_less(end.at(tables), level, size) / entries for end in (self.row_lower, self.row_upper))
+        entries, (activity, size) = self.singletons.value[:, None], self.activity.at(tables)
+        low, high = (
+            _subtract(end.at(tables), activity, size) / entries for end in (self.row_lower, self.row_upper)
+        )
         low, high = np.where(entries > 0, low, high), np.where(entries > 0, high, low)
         nearest = np.nan_to_num(np.minimum(np.abs(low), np.abs(high)), posinf=0.0)
-        leeway = NEARLY_MET * (size / np.abs(entries) + nearest)
+        tolerance = NEARLY_MET * (size / np.abs(entries) + nearest)
         own = self.lower.at(tables), self.upper.at(tables), 0.0
-        runs = np.empty((3, len(self._order), max(np.shape(a)[1] for a in (*own[:2], leeway))))
-        for run, of_columns, of_rows in zip(runs, own, (low, high, leeway), strict=True):
+        runs = np.empty((3, len(self._order), max(np.shape(a)[1] for a in (*own[:2], tolerance))))
+        for run, of_columns, of_rows in zip(runs, own, (low, high, tolerance), strict=True):
             run[: len(self.columns)], run[len(self.columns) :] = of_columns, of_rows
-        lower, upper, leeway = runs[:, self._order]
-        return Interval(lower, upper), leeway
+        lower, upper, tolerance = runs[:, self._order]
+        return Interval(lower, upper), tolerance
 
     def _tightest(self, candidates: Interval) -> Interval:
         lower, upper = candidates
@@ -160,7 +162,7 @@ class Bounds:
 class ColumnBound:
     """The lower (side 0) or the upper (side 1) bounds of some columns."""
 
-    bounds: Bounds
+    bounds: TightenedBounds
     side: int
 
     @property

@@ -7,14 +7,14 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.classes import Field, NodeClass
-from ooc_solver.model.extents import BATCH_VALUES, as_limits
+from ooc_solver.model.extents import BATCH_VALUES, as_bounds
 from ooc_solver.model.problem import Problem
+from ooc_solver.model.transform import View
 from ooc_solver.model.tree import Batch, Segment
-from ooc_solver.studies.foresight import with_root_rows_freed
-from ooc_solver.transforms.view import View
+from ooc_solver.studies.wait_and_see import with_root_rows_freed
 
 
-def unlike_stage(problem: Problem) -> int | None:
+def stage_without_mean(problem: Problem) -> int | None:
     """A stage whose nodes differ in their columns or rows, so that they have no mean."""
     seen = set()
     for class_index, own in enumerate(problem.classes):
@@ -25,36 +25,32 @@ def unlike_stage(problem: Problem) -> int | None:
     return None
 
 
-class Averaged(Problem):
+class ExpectedValueProblem(Problem):
     """One node for each class, with the mean of each number and the probability of the whole class."""
 
     probabilities_checked = True  # those of a stage sum to less than one if scenarios end before it
 
-    def __init__(self, inner: Problem) -> None:
-        classes, masses = inner.classes, np.zeros(len(inner.classes))
+    def __init__(self, source: Problem) -> None:
+        classes, totals = source.classes, np.zeros(len(source.classes))  # the probability of each class
         sums = [{name: np.zeros(len(f.varying)) for name, f in c.fields.items() if f.varies} for c in classes]
         steps = [max(1, BATCH_VALUES // (8 + max(map(len, own.values()), default=0))) for own in sums]
-        for segment, weights, _ in inner.walk(Batch.root(), range(len(classes)), steps):
-            masses[segment.class_index] += weights.sum()
+        for segment, weights, _ in source.walk(Batch.root(), range(len(classes)), steps):
+            totals[segment.class_index] += weights.sum()
             for name, total in sums[segment.class_index].items() if weights.any() else ():
-                rows, index = np.unique(inner.variants(segment, name)[weights > 0], return_inverse=True)
-                shares = np.bincount(index, weights[weights > 0])
-                total += (shares[:, None] * as_limits(inner.table(segment.class_index, name, rows))).sum(
-                    axis=0
-                )
-        class_indices = np.flatnonzero(masses > 0).tolist()
-        numbers = {class_index: number for number, class_index in enumerate(class_indices)} | {-1: -1}
-        self._chances = [
-            masses[class_index] / masses[max(classes[class_index].parent, 0)] for class_index in class_indices
-        ]
-        means = [_mean(classes[k], numbers[classes[k].parent], sums[k], masses[k]) for k in class_indices]
-        super().__init__(inner.name, means, inner.maximize)
+                rows, index = np.unique(source.variants(segment, name)[weights > 0], return_inverse=True)
+                table = as_bounds(source.table(segment.class_index, name, rows))
+                total += (np.bincount(index, weights[weights > 0])[:, None] * table).sum(axis=0)
+        kept = np.flatnonzero(totals > 0).tolist()
+        numbers = {class_index: number for number, class_index in enumerate(kept)} | {-1: -1}
+        self._branch_probabilities = [totals[k] / totals[max(classes[k].parent, 0)] for k in kept]
+        means = [_mean(classes[k], numbers[classes[k].parent], sums[k], totals[k]) for k in kept]
+        super().__init__(source.name, means, source.maximize)
 
     def parents(self, segment: Segment) -> Ints:
         return np.zeros(segment.size, np.int64)
 
     def probabilities(self, segment: Segment) -> Floats:
-        return np.full(segment.size, self._chances[segment.class_index])
+        return np.full(segment.size, self._branch_probabilities[segment.class_index])
 
     def variants(self, segment: Segment, field: str) -> NoReturn:
         raise AssertionError("no field varies")
@@ -63,8 +59,10 @@ class Averaged(Problem):
         raise AssertionError("no field varies")
 
 
-def _mean(own: NodeClass, parent: int, sums: dict[str, Floats], mass: float) -> NodeClass:
-    means = {name: Field(own.fields[name].expand(total[None] / mass)[0]) for name, total in sums.items()}
+def _mean(own: NodeClass, parent: int, sums: dict[str, Floats], probability: float) -> NodeClass:
+    means = {
+        name: Field(own.fields[name].expand(total[None] / probability)[0]) for name, total in sums.items()
+    }
     return replace(own, parent=parent, count=1, fields={**own.fields, **means})
 
 
@@ -89,4 +87,4 @@ def with_root_at(problem: Problem, decisions: Floats, leeway: float = 0.0) -> Pr
     fields, reach = with_root_rows_freed(problem, rows), leeway * (1 + np.abs(decisions))
     lower, upper = fields["lower"].base, fields["upper"].base
     fields["lower"], fields["upper"] = (Field(np.clip(decisions + s * reach, lower, upper)) for s in (-1, 1))
-    return View(problem, [replace(root, fields=fields), *problem.classes[1:]], problem.maximize)
+    return View(problem, [replace(root, fields=fields), *problem.classes[1:]])

@@ -1,0 +1,51 @@
+"""The transforms of a solve, in their order."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from ooc_solver.model.problem import Problem
+from ooc_solver.model.validation import Survey, survey
+from ooc_solver.transforms.presolve import presolve
+from ooc_solver.transforms.scaling import Scaling
+from ooc_solver.transforms.two_stage import TwoStage, in_two_stages
+
+
+class TransformOptions(Protocol):
+    """The part of `Options` that chooses transforms."""
+
+    @property
+    def presolve(self) -> bool: ...
+    @property
+    def two_stage(self) -> bool: ...
+    @property
+    def memory(self) -> int: ...
+
+
+class Prepared(NamedTuple):
+    model_survey: Survey
+    reduced: Problem  # after presolve; the scaling is chosen for this problem, and saved in its terms
+    reduced_survey: Survey
+    # Makes the problem that the method solves. It can be large, so only a run of the method holds it.
+    final: Callable[[], Problem]
+
+
+def prepare(
+    model: Problem, options: TransformOptions, reserved_bytes: int, fixes_states: bool = True
+) -> Prepared:
+    """Survey a model and transform it. `reserved_bytes` is the part of the budget that no problem may use.
+
+    Without `fixes_states`, presolve is that of release 0.1.0, as its checkpoints need.
+    """
+    found = survey(model)
+    reduced, reduced_found = presolve(model, found, fixes_states) if options.presolve else (model, found)
+
+    def final() -> Problem:
+        return in_two_stages(reduced, options.memory, reserved_bytes) if options.two_stage else reduced
+
+    return Prepared(found.without_spans(), reduced, reduced_found.without_spans(), final)
+
+
+def final_scaling(final: Problem, scaling: Scaling) -> Scaling:
+    """The scaling of `Prepared.reduced`, carried over to the problem that the method solves."""
+    two_stage = final.find(TwoStage)
+    return two_stage.forward_scaling(scaling) if two_stage else scaling
