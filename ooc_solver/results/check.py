@@ -117,7 +117,7 @@ class NodeProducts(Pass):
                 nodes.to_children("multipliers", np.tile(self._multipliers(nodes), (nodes.size, 1)))
 
     def _multipliers(self, nodes: Nodes) -> Floats:
-        """Of the expectation rows."""
+        """The duals of the expectation rows."""
         if nodes.class_index:
             return nodes.from_parents("multipliers")[0]
         return self._values(nodes).duals[0, self._problem.expectations]
@@ -227,7 +227,7 @@ class _Conditions(NodeProducts):
         nodes.forget()
 
     def _check_leading(self, nodes: Nodes, prefix: str, activity: Sums, count: int) -> None:
-        """The model's own rows or columns by themselves: they must not hide behind a huge cumulative cost."""
+        """Check the written rows or columns alone, since a huge added one would loosen their tolerance."""
         ends = (self._field(nodes, prefix + end) for end in ("lower", "upper"))
         bounds = BoundVectors(*(end._replace(table=end.table[:, :count].copy()) for end in ends))
         activity, found = Sums(*(array[:, :count].copy() for array in activity)), np.empty((3, nodes.size))

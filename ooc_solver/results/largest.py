@@ -1,4 +1,4 @@
-"""Say in the model's own names which rows or columns weigh most, in a proof or in a residual."""
+"""Find the largest entries of a proof or a residual, and name their rows or columns as the model does."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple

@@ -68,7 +68,7 @@ def statistics(selection: Selection) -> dict[str, Any]:
 
 @contextmanager
 def distributions(counts: Iterable[int]) -> Iterator[list[Distribution]]:
-    """Room in a temporary file for so many values each."""
+    """A Distribution for each count of values, all in one temporary file."""
     with temporary_failures(), tempfile.TemporaryFile(dir=machine.temporary_root()) as file:
         sizes = list(counts)
         firsts = np.cumsum([0, *sizes]).tolist()

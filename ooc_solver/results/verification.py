@@ -50,7 +50,7 @@ class Verification:
 
 
 def chunks(problem: Problem) -> list[Chunk]:
-    """A way through the tree that needs no plan."""
+    """A partition of the tree for the check, made without a memory plan."""
     sizes = zip(check.node_bytes(problem), check.message_bytes(problem), strict=True)
     return list(partition(problem, [own + sent for own, sent in sizes], CHUNK_BYTES))
 

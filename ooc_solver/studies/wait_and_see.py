@@ -28,7 +28,7 @@ def with_root_rows_freed(problem: Problem, rows: Ints) -> dict[str, Field]:
 
 
 def _copies() -> SpooledLevel:
-    """A level whose draws are the nodes that are copied."""
+    """An empty list of nodes. The data of each node is the index of the node that it copies."""
     return SpooledLevel(None, 0, np.zeros((0, 0)))
 
 
@@ -58,7 +58,7 @@ class WaitAndSeeProblem(Problem):
         )
 
     def _scenarios(self) -> dict[int, SpooledLevel]:
-        """By the class in which they end."""
+        """The last node and the probability of each scenario, by the class in which it ends."""
         source, found = self._source, dict[int, SpooledLevel]()
         strategic = {k for k, is_operational in enumerate(source.is_operational) if not is_operational}
         for segment, weights, _ in source.walk(Batch.root(), strategic, [WINDOW] * len(source.classes)):

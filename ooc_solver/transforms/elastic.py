@@ -1,6 +1,6 @@
 """The least total violation of a model's scaled rows. It always has an optimum, unless bounds cross.
 
-If that is zero its point is feasible for the model; if not, its duals prove that no point is.
+If the violation is zero, the solution is feasible for the model. Otherwise its duals are a Farkas proof.
 """
 
 from collections.abc import Sequence
@@ -54,7 +54,7 @@ class Elastic(View):
         return self.source.find(step)
 
     def probabilities(self, segment: Segment) -> Floats:
-        """A rare node's rows bind as much as any. The duals are then those of the extensive form."""
+        """All ones, so that a violation costs the same in a rare node. The duals are the extensive form's."""
         return np.ones(segment.size)
 
     def expectation_weights(self, segment: Segment) -> Floats:

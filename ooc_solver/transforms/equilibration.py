@@ -110,7 +110,7 @@ class Equilibration:
         return np.exp2(self._Q.sizes, dtype=float) * columns[self._Q.columns] ** 2
 
     def components(self) -> tuple[Ints, Ints]:
-        """A label for each row and column, the same for all that entries join. Hooks roots, then jumps."""
+        """A label for each row and column, the same for all that entries join. By pointer jumping."""
         first = len(self.row_shift)
         label = np.arange(first + len(self.column_shift), dtype=np.int32)
         ends = self._A.rows.astype(np.int32), (first + self._A.columns).astype(np.int32)

@@ -19,7 +19,7 @@ _NONE = np.zeros(0, np.int32)
 
 
 class VariantTable(NamedTuple):
-    """Values that differ among the nodes of a class: each node's variant, and some variants' rows."""
+    """Values that differ by node. `variants` gives each node's row, and `rows` the values in some rows."""
 
     length: int
     variants: Callable[[Segment], Ints]
@@ -37,7 +37,7 @@ class VariantTable(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """A run of a field's values: `base`, but with offset + scale * a row of the table at `varying`."""
+    """Part of a field's vector: `base`, except that the `varying` positions hold offset + scale * table."""
 
     base: Floats
     table: VariantTable | None = None

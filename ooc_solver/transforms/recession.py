@@ -27,7 +27,7 @@ class _Stack(NamedTuple):
 
 
 class Recession(View):
-    """The columns are the model's. Rows Q d = 0 follow its rows. `curvatures` are Q's magnitudes."""
+    """The model's columns, as a direction d, with the rows Q d = 0 after its own. `curvatures` is |Q|."""
 
     def __init__(
         self, source: Problem, scaling: Scaling, equalities: Sequence[Bools], curvatures: Sequence[Floats]

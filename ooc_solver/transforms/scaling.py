@@ -86,7 +86,7 @@ def _typical_bounds(
 
 
 def _objective_scale(written: Floats, costs: Floats, curvatures: Floats) -> float:
-    """The typical slope at a typical point. Tiny costs beside a quadratic cost must not set it."""
+    """The median cost, or the median curvature if larger. Tiny costs beside a quadratic cost must not set it."""
     costs = _without_noise(written, costs, costs.max(initial=0))
     return max(_median(costs), _median(curvatures)) or 1.0
 
@@ -98,7 +98,7 @@ def _without_noise(written: Floats, scaled: Floats, largest: float) -> Floats:
 def _drop_near_infinite(sizes: list[Floats], doubtful: list[Bools]) -> None:
     """Zero the scaled bounds that stand for infinity, which may be most of them.
 
-    They are doubtful, being huge as written and of no equality, and lie above a wide gap with their like.
+    A bound is doubtful if it is huge as written and not of an equality. Those above a wide gap in size go.
     """
     pairs = list(zip(sizes, doubtful, strict=True))
     if real := max(size[~mask].max(initial=0) for size, mask in pairs):

@@ -37,7 +37,7 @@ def substitute_accumulators(work: EditableClass) -> None:
 
 
 def _candidates(work: EditableClass) -> Ints:
-    """Terms of W that would make sound and sparse pivots."""
+    """The terms of W that are large enough to be pivots, and would cause little fill."""
     W = work.W
     may_go = work.is_removable & ~work.cost.varies & ~mask(work.columns, W.column[W.varies])
     is_inherited = mask(work.rows, work.T.row)
@@ -56,7 +56,7 @@ def _candidates(work: EditableClass) -> Ints:
 
 
 def _others(work: EditableClass, rows: Ints, spans: Floats, terms: Ints) -> Floats:
-    """The least and most that the rest of each term's row can add up to, a tie counting as within."""
+    """The range of the activity of each term's row without that term, narrowed by a rounding error."""
     ends = []
     for span, infinity in zip(spans, (-np.inf, np.inf), strict=True):
         is_infinite = ~np.isfinite(span)
@@ -91,7 +91,7 @@ def _independent(work: EditableClass, terms: Ints) -> Ints:
 
 
 def _move_costs_to_a_row(work: EditableClass, columns: Ints) -> None:
-    """Else the costs would pass to the parent, weighted by probabilities that differ from node to node."""
+    """One new column takes these costs, which substitution would otherwise pass to the parent's columns."""
     base = work.cost.base.copy()
     costs, base[columns] = base[columns], 0
     work.cost = replace(work.cost, base=base)

@@ -46,7 +46,7 @@ class Activity:
 
 
 def _subtract(bound: Floats, activity: Floats, size: Floats) -> Floats:
-    """Rounding must not leave a row that was just met a little short."""
+    """bound - activity, or exactly zero where they cancel, so that rounding makes no row infeasible."""
     rest = bound - activity
     return np.where(np.abs(rest) <= CANCELLED * size, 0.0, rest)
 
@@ -138,7 +138,7 @@ class TightenedBounds:
         return np.flatnonzero(self._order < len(self.columns))
 
     def _candidates(self, tables: Tables) -> tuple[Interval, Floats]:
-        """Also by how much each may be missed."""
+        """The candidate bounds in runs, and by how much each may be violated."""
         entries, (activity, size) = self.singletons.value[:, None], self.activity.at(tables)
         low, high = (
             _subtract(end.at(tables), activity, size) / entries for end in (self.row_lower, self.row_upper)

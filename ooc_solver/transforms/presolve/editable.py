@@ -14,7 +14,7 @@ from ooc_solver.transforms.presolve.terms import CONSTANT, AffineVector, RowProd
 
 
 class Multipliers(NamedTuple):
-    """With a column for each node, in the model's own sense."""
+    """Duals y and reduced costs z, with a column for each node. `sense` is -1 for a maximum, else 1."""
 
     y: Floats
     z: Floats

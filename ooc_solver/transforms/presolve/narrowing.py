@@ -22,7 +22,7 @@ class RowFactors(NamedTuple):
 
 
 def narrow(work: EditableClass, children: list[SparseTerms]) -> list[SparseTerms]:
-    """The children's T, on the new columns if they save enough."""
+    """Add the columns u if they save enough states. Gives each child class's T, rewritten on them."""
     firsts = np.cumsum([0, *(T.row.max(initial=-1) + 1 for T in children)])
     seen = SparseTerms.joined(
         *(T._replace(row=T.row + first) for T, first in zip(children, firsts, strict=False))

@@ -39,7 +39,7 @@ class Postsolved:
         return Values(*(np.ascontiguousarray(array.T) for array in (x, y[:rows], z[:columns])))
 
     def _primal(self, segment: Segment, reduced: Floats, parents: Floats, tables: Tables) -> Floats:
-        """With a column for each node."""
+        """The model's x, with a column for each node. It is remembered for the nodes' children."""
         x = reduced.T
         if stack := self._stacks[segment.class_index]:
             x = np.zeros((stack.size[1], segment.size))
@@ -60,7 +60,7 @@ class Postsolved:
         return self._local.__dict__.setdefault("known", {})
 
     def _parents_primal(self, segment: Segment) -> Floats:
-        """A column for each node of the segment. A loop, since a tree can be thousands of stages deep."""
+        """The x of each node's parent, as a column. A loop, since a tree can be thousands of stages deep."""
         path: list[tuple[Segment, Ints]] = []  # ancestors to work out, and where the nodes below hang on them
         x = np.zeros((0, segment.size))
         while (stack := self._stacks[segment.class_index]) and stack.maps.needs_parent:

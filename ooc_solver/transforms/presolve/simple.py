@@ -55,7 +55,7 @@ def _fix(work: EditableClass, columns: Ints, value: Floats) -> None:
 
 
 def _subtract(bound: Floats, activity: Floats) -> Floats:
-    """Rounding must not leave a row that was just met a little short."""
+    """bound - activity, or exactly zero where they cancel, so that rounding makes no row infeasible."""
     return np.where(np.abs(bound - activity) <= 1e-14 * np.abs(activity), 0.0, bound - activity)
 
 
