@@ -66,17 +66,6 @@ def _mean(own: NodeClass, parent: int, sums: dict[str, Floats], probability: flo
     return replace(own, parent=parent, count=1, fields={**own.fields, **means})
 
 
-def rounded_to_bounds(problem: Problem, decisions: Floats, reduced_costs: Floats, tol: float) -> Floats:
-    """The root's decisions, with those that an interior point leaves just short of a bound moved onto it.
-
-    A decision moves if its distance is within the tolerance, and less than the bound's multiplier.
-    """
-    lower, upper = (problem.vectors(Segment(0, 0, 1), end).table[0] for end in ("lower", "upper"))
-    bound = np.where((reduced_costs > 0) != problem.maximize, lower, upper)
-    reach = np.minimum(tol * (1 + np.abs(decisions).max(initial=0)), np.abs(reduced_costs))
-    return np.where(np.abs(decisions - bound) <= reach, bound, decisions)
-
-
 def with_root_at(problem: Problem, decisions: Floats, leeway: float = 0.0) -> Problem:
     """The root's columns fixed, or held within a relative leeway.
 

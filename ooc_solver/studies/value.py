@@ -19,7 +19,6 @@ from ooc_solver.runtime.log import Log
 from ooc_solver.solver import solving
 from ooc_solver.studies.expected_value import (
     ExpectedValueProblem,
-    rounded_to_bounds,
     stage_without_mean,
     with_root_at,
 )
@@ -118,20 +117,15 @@ class _Study:
         if mean.status != "optimal":
             return
         self.decisions = dict(mean.root.values)
-        first, _, reduced_costs = (np.array(part[0]) for part in mean.solution.read(Segment(0, 0, 1)))
+        first = np.array(mean.solution.read(Segment(0, 0, 1)).primal[0])
         del mean
-        tol = self._options.tol
         result = self._solve("expected_result", with_root_at(self._problem, first))
-        if result.status == "stalled":
-            # A capacity of 1e-8 in place of zero leaves the later stages ranges too narrow to resolve.
-            rounded = rounded_to_bounds(self._problem, first, reduced_costs, tol)
-            if (rounded != first).any():
-                del result
-                result = self._solve("expected_result", with_root_at(self._problem, rounded))
         if result.status in ("infeasible", "stalled"):
             # Decisions that are right only to the tolerance may miss a tight constraint by as much.
             del result
-            result = self._solve("expected_result", with_root_at(self._problem, first, 10 * tol))
+            result = self._solve(
+                "expected_result", with_root_at(self._problem, first, 10 * self._options.tol)
+            )
         self._record("expected_result", result)
 
     def _solve(self, name: str, problem: Problem, keep_values: bool = False) -> Result:

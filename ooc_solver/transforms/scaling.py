@@ -86,7 +86,7 @@ def _typical_bounds(
 
 
 def _objective_scale(written: Floats, costs: Floats, curvatures: Floats) -> float:
-    """The median cost, or the median curvature if larger. Tiny costs beside a quadratic cost must not set it."""
+    """The larger of the median cost and curvature. Tiny costs beside a quadratic cost must not set it."""
     costs = _without_noise(written, costs, costs.max(initial=0))
     return max(_median(costs), _median(curvatures)) or 1.0
 

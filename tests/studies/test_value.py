@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import ooc_solver as ooc
 from models import example, shop
-from ooc_solver.studies.expected_value import rounded_to_bounds, with_root_at
+from ooc_solver.studies.expected_value import with_root_at
 from oracle import extensive_form, form_solution, node_values, reference
 from paths import SHARED
 from trees import random_tree
@@ -120,14 +120,6 @@ def test_an_expectation_still_joins_the_foreseen_scenarios():
     worth = ooc.value(model.build())
     assert (worth.recourse, worth.wait_and_see, worth.expected_value) == pytest.approx((8, 5, 5))
     assert ooc.value(example("capacity")["problem"]).evpi > 0
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_only_decisions_that_press_on_a_near_bound_are_rounded(sign):
-    problem = ooc.from_nodes([ooc.Node("root", cost=np.zeros(5), upper=100)], maximize=sign < 0)
-    decisions = np.array([1e-8, 100 - 1e-7, 1e-7, 1e-3, 40])
-    reduced_costs = sign * np.array([5, -2, 1e-9, 1, 1e-9])
-    assert list(rounded_to_bounds(problem, decisions, reduced_costs, 1e-8)) == [0, 100, 1e-7, 1e-3, 40]
 
 
 @pytest.mark.skipif(not EXPANSION.is_file(), reason="the reference models are not beside the repository")
