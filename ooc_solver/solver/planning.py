@@ -91,9 +91,7 @@ def describe(summary: dict[str, Any]) -> str:
     """The lines that head a log."""
     size = {key: format_bytes(value) for key, value in summary.items() if key.endswith("_bytes")}
     # Rounded up, so that it is accepted as a budget.
-    size["minimum_memory_bytes"] = (
-        f"{math.ceil(summary['minimum_memory_bytes'] / MIB)} MiB"
-    )
+    size["minimum_memory_bytes"] = f"{math.ceil(summary['minimum_memory_bytes'] / MIB)} MiB"
     parts = ", ".join(
         f"{name.replace('_', ' ')} {format_bytes(value)}" for name, value in summary["components"].items()
     )
