@@ -1,5 +1,6 @@
 """Matrices, vectors and names, put together from blocks."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -15,15 +16,15 @@ NO_CONSTANT = Field(np.zeros(1))
 
 def indexed_names(**shapes: tuple[int, ...]) -> Names:
     """`flow=(2, 3)` gives flow_0_0 to flow_1_2."""
+    return Names(sum(int(np.prod(shape)) for shape in shapes.values()), partial(_indexed, shapes))
 
-    def load() -> bytes:
-        return Names.SEPARATOR.join(
-            "_".join((stem, *index))
-            for stem, shape in shapes.items()
-            for index in product(*(map(str, range(size)) for size in shape))
-        ).encode()
 
-    return Names(sum(int(np.prod(shape)) for shape in shapes.values()), load)
+def _indexed(shapes: dict[str, tuple[int, ...]]) -> bytes:
+    return Names.SEPARATOR.join(
+        "_".join((stem, *index))
+        for stem, shape in shapes.items()
+        for index in product(*(map(str, range(size)) for size in shape))
+    ).encode()
 
 
 def matrix(*blocks: tuple[ArrayLike, ArrayLike, ArrayLike]) -> tuple[Pattern, Floats]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Field:
 
 
 class Names:
-    """The names of columns or rows, loaded only on request since a solve needs none."""
+    """The names of columns or rows, loaded only on request since a solve needs none. `load` must pickle."""
 
     SEPARATOR = "\0"
 
@@ -57,12 +57,15 @@ class Names:
     @classmethod
     def of(cls, names: Iterable[str]) -> "Names":
         listed = list(names)
-        encoded = cls.SEPARATOR.join(listed).encode()
-        return cls(len(listed), lambda: encoded)
+        return cls(len(listed), partial(bytes, cls.SEPARATOR.join(listed).encode()))
 
     @classmethod
     def numbered(cls, prefix: str, count: int) -> "Names":
-        return cls(count, lambda: cls.SEPARATOR.join(f"{prefix}{i}" for i in range(count)).encode())
+        return cls(count, partial(cls._numbered, prefix, count))
+
+    @classmethod
+    def _numbered(cls, prefix: str, count: int) -> bytes:
+        return cls.SEPARATOR.join(f"{prefix}{i}" for i in range(count)).encode()
 
     def __len__(self) -> int:
         return self._count

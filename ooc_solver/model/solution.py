@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.model.tree import Segment
+from ooc_solver.model.tree import WINDOW, Segment, Tree
 
 
 class Values(NamedTuple):
@@ -24,6 +24,19 @@ class Values(NamedTuple):
 
 class Solution(Protocol):
     def read(self, segment: Segment) -> Values: ...
+
+
+class ArraySolution:
+    """A copy of a whole solution in memory."""
+
+    def __init__(self, solution: Solution, tree: Tree) -> None:
+        self._classes = {}
+        for class_index in range(len(tree.classes)):
+            if pieces := [solution.read(segment) for segment in tree.whole(class_index).pieces(WINDOW)]:
+                self._classes[class_index] = [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
+
+    def read(self, segment: Segment) -> Values:
+        return Values(*(array[segment.start : segment.stop] for array in self._classes[segment.class_index]))
 
 
 @dataclass(frozen=True)

@@ -155,6 +155,9 @@ class _Named(Mapping[str, float]):
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self._positions else default
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (list(self.items()),)
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._positions)
 

@@ -12,7 +12,7 @@ from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError
 from ooc_solver.io.store import content
 from ooc_solver.model.problem import Problem
-from ooc_solver.model.solution import Solution
+from ooc_solver.model.solution import ArraySolution, Solution
 from ooc_solver.model.tree import WINDOW, Segment, Tree
 from ooc_solver.results.costs import node_costs
 from ooc_solver.results.node import ResultNode, own_positions
@@ -95,6 +95,7 @@ class Result:
         fingerprint: str | None = None,
         history: SolveHistory | None = None,
         saved: StoredArrays | None = None,
+        reopen: Callable[[dict[str, Any]], "Result"] | None = None,
     ) -> None:
         self._summary: dict[str, Any] = dict.fromkeys(_KEYS) | {"message": ""} | dict(summary)
         objectives = self._summary["objective"], self._summary["dual_objective"]
@@ -103,10 +104,20 @@ class Result:
         for key in _KEYS:
             setattr(self, key, self._summary[key])
         self.tree, self.solution, self.history = tree, solution, history
-        self._fingerprint, self._saved = fingerprint, saved
+        self._fingerprint, self._saved, self._reopen = fingerprint, saved, reopen
         source = saved or self._problem
         self.name, self.maximize = source.name, source.maximize
         self._positions = lru_cache(maxsize=16)(own_positions)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A result that was saved is opened again from its path. Any other takes all its values along."""
+        if self._reopen is not None:
+            return self._reopen, (self._summary,)
+        try:
+            solution: Solution = ArraySolution(self.solution, self.tree)
+        except InputError:  # it has no values
+            solution = self.solution
+        return Result, (self._summary, self.tree, solution, self._fingerprint, self.history)
 
     def __repr__(self) -> str:
         return f"Result(status={self.status!r}, objective={self.objective!r})"

@@ -1,9 +1,9 @@
 """Results on disk, as Zarr groups. `docs/reference/store-format.md` has the layout."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain
 from typing import Any
 
@@ -19,7 +19,18 @@ from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.results.costs import node_costs
 from ooc_solver.results.result import Result, SolveHistory, StoredArrays
-from ooc_storage import ArrayReader, ArrayWriter, Draft, Format, Group, Location, Place, claim, locate
+from ooc_storage import (
+    ArrayReader,
+    ArrayWriter,
+    Draft,
+    Format,
+    Group,
+    Location,
+    Place,
+    StorageError,
+    claim,
+    locate,
+)
 
 RESULT = Format("ooc-solver result", version=1, noun="result", landmark="packed")
 
@@ -94,7 +105,22 @@ def open_result(path: Location | Place) -> Result:
     saved = StoredArrays(root.get("name", str), root.get("maximize", bool), solution.read_part)
     fingerprint, stored = root.get("fingerprint", str), root.get("course", dict)
     history = SolveHistory(stored.get("plan", {}), stored.get("history", [])) if stored else None
-    return Result(summary, outline, solution, fingerprint, history, saved)
+    return Result(summary, outline, solution, fingerprint, history, saved, reopener(group.folder))
+
+
+def reopener(place: Place) -> Callable[[dict[str, Any]], Result]:
+    """How a pickle of the result in a place opens it again, given its summary."""
+    return partial(_reopen, str(place))
+
+
+def _reopen(location: str, summary: dict[str, Any]) -> Result:
+    result = open_result(location)
+    keys = ("status", "objective", "iterations", "variables")
+    if any(
+        str(getattr(result, key)) != str(summary[key]) for key in keys
+    ):  # as text, since NaN differs from itself
+        raise StorageError(f"{location} holds another result than the one that was pickled")
+    return result
 
 
 def result_bytes(problem: Problem) -> int:

@@ -1,15 +1,17 @@
 """Check a result against its problem."""
 
 import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
 from ooc_solver.errors import InputError
 from ooc_solver.io.store import fingerprint
 from ooc_solver.model.partition import Chunk, partition
 from ooc_solver.model.problem import Problem
-from ooc_solver.results import certificates, check
+from ooc_solver.results import certificates, check, consistency
 from ooc_solver.results.result import Result
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
@@ -17,6 +19,8 @@ from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.sizes import MIB
 
 CHUNK_BYTES = 16 * MIB
+DEFAULT_TOL = 1e-6
+MOST_DIFFERENCES = 3  # that a message lists
 
 Progress = Callable[[int, int], None]
 
@@ -57,18 +61,31 @@ def chunks(problem: Problem) -> list[Chunk]:
 
 def verify(problem: Problem, result: Result, tol: float | None, log: Log) -> Verification:
     """`tol` defaults to the one that the solve was given."""
-    if result.fingerprint != fingerprint(problem):
+    if not consistency.has_same_sizes(problem, result.tree) or result.fingerprint != fingerprint(problem):
         raise InputError(
             "the result belongs to another problem (or to this one with other --normalize or --relax)"
         )
-    tol = float(result.to_dict().get("tol", 1e-6)) if tol is None else tol
+    faults, saved_tol = [], result.to_dict().get("tol", DEFAULT_TOL)
+    if not (isinstance(saved_tol, float) and 0 < saved_tol < 1):
+        faults, saved_tol = (
+            [f"the saved tolerance, {saved_tol!r}, is not one that a solve takes"],
+            DEFAULT_TOL,
+        )
     threads = min(machine.cores(), 4)
     scheduler = Scheduler(chunks(problem), threads, check.message_bytes(problem), CHUNK_BYTES)
     judge = {"infeasible": _infeasible, "unbounded": _unbounded}.get(result.status, _optimal)
     try:
-        return judge(problem, result, tol, scheduler, lambda *done: log.progress("verify", *done))
+        found = judge(problem, result, tol or saved_tol, scheduler, partial(log.progress, "verify"))
     finally:
         scheduler.close()
+    faults += consistency.faults(problem, result, scheduler.segments())
+    if result.status in ("infeasible", "unbounded"):
+        faults += consistency.differences(
+            dict.fromkeys(("objective", "dual_objective"), math.nan), result.to_dict()
+        )
+    if not faults:
+        return found
+    return replace(found, ok=False, message="; ".join(faults if found.ok else [found.message, *faults]))
 
 
 def _infeasible(
@@ -110,10 +127,13 @@ def _optimal(
         "primal residual": found.primal_residual,
         "dual residual": found.dual_residual,
     }
-    remark, claims = "", {"an objective": (found.objective, result.objective)}
+    remark, bound = "", "a bound" if result.status == "feasible" else "a dual objective"
+    claims = {
+        "an objective": (found.objective, result.objective),
+        bound: (found.dual_objective, result.dual_objective),
+    }
     if result.status == "feasible":  # it claims a bound, and not that the gap is closed
         del errors["gap"]
-        claims["a bound"] = found.dual_objective, result.dual_objective
         remark = "the policy is feasible and the bound holds; the optimum lies within the gap"
     faults = [
         f"the {name} is {error:.2e}, above {tol:g}" for name, error in errors.items() if not error <= tol
@@ -122,5 +142,28 @@ def _optimal(
     for name, (value, saved) in claims.items():
         if not abs(value - saved) <= max(tol, 1e-11) * (1 + abs(value)) + rounding:
             faults.append(f"the values give {name} of {value!r}, not the saved {saved!r}")
+    if not faults:
+        faults += islice(_summary_faults(problem, result, found, tol, scheduler, progress), MOST_DIFFERENCES)
     figures = (found.objective, found.dual_objective, found.gap, found.primal_residual, found.dual_residual)
     return Verification(not faults, *figures, tol, "; ".join(faults) or remark, found.absolute_gap)
+
+
+def _summary_faults(
+    problem: Problem, result: Result, found: check.Check, tol: float, scheduler: Scheduler, progress: Progress
+) -> Iterator[str]:
+    """The saved errors, which sums in another order may move by a little, and what the model's chain adds."""
+    saved, room = result.to_dict(), max(tol, 1e-11)
+    residuals = {"primal_residual": found.primal_residual, "dual_residual": found.dual_residual}
+    yield from consistency.differences(residuals, saved, room)
+    size = 1 + max(abs(found.objective), abs(found.net_objective))
+    for key, scale in (("absolute_gap", 1.0), ("gap", 1 + abs(found.objective))):
+        value = getattr(found, key)
+        if not (isinstance(saved[key], float) and abs(saved[key] - value) * scale <= room * size):
+            yield f"the saved {key} is {saved[key]!r}, not {value!r}"
+    if result.status == "optimal":
+
+        def run_pass(label: str, work: Any) -> Any:
+            return check.sweep(problem, work, scheduler, progress)
+
+        entries = problem.optimum_entries(result.solution, run_pass)
+        yield from consistency.differences(entries, saved, max(tol, consistency.ROUNDING))

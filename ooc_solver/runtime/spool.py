@@ -11,7 +11,6 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from ooc_solver.errors import InputError
 from ooc_solver.runtime import machine
 from ooc_storage import StorageError
 
@@ -40,9 +39,15 @@ class Spool:
         return self._rows
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._file is not None:
-            raise InputError("this problem lies in temporary files; write it to a store to send it elsewhere")
-        return vars(self)
+        return vars(self) | {"_file": None, "_memory": bytearray(self.read(0, self._rows).tobytes())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.append(np.empty((0, *self._shape)))  # moves many rows to a file again
+
+    @property
+    def is_in_file(self) -> bool:
+        return self._file is not None
 
     @property
     def resident_bytes(self) -> int:

@@ -16,7 +16,7 @@ from ooc_solver.model.solution import Solution, Values
 from ooc_solver.results import shortfall
 from ooc_solver.results.check import Check, sweep
 from ooc_solver.results.result import ADDED_ENTRIES, Result, SolveHistory
-from ooc_solver.results.store import open_result, write_result
+from ooc_solver.results.store import open_result, reopener, write_result
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.solver.accuracy import Accuracy
@@ -122,7 +122,14 @@ class ResultMaker:
         elif values is not None and is_on_disk:
             values = _set_aside(problem, values, segments, summary) if self.keep_values else None
         summary |= {"seconds": self.session.stop.seconds, "peak_memory_bytes": machine.peak_memory()}
-        return Result(summary, problem, values or _NoValues(), known, history)
+        return Result(
+            summary,
+            problem,
+            values or _NoValues(),
+            known,
+            history,
+            reopen=reopener(out) if out and values else None,
+        )
 
 
 class _NoValues:

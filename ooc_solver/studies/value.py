@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ooc_solver.errors import ModelWarning
+from ooc_solver.errors import BudgetError, ModelWarning
 from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import Segment
@@ -16,7 +16,7 @@ from ooc_solver.model.validation import survey
 from ooc_solver.options import Options
 from ooc_solver.results.result import Result
 from ooc_solver.runtime.log import Log
-from ooc_solver.solver import solving
+from ooc_solver.solver import planning, solving
 from ooc_solver.studies.expected_value import (
     ExpectedValueProblem,
     stage_without_mean,
@@ -95,7 +95,25 @@ class _Study:
             self._problem = normalized(problem)
             self._wait_and_see = WaitAndSeeProblem(self._problem)
 
+    def _refuse_if_any_is_too_large(self) -> None:
+        """Before the first solve, and with a budget that does for all of them."""
+        problem, refusals = self._problem, []
+        problems = [problem, self._wait_and_see]
+        if stage_without_mean(problem) is None:
+            problems += [
+                ExpectedValueProblem(problem),
+                with_root_at(problem, np.zeros(len(problem.classes[0].columns))),
+            ]
+        for one in problems:
+            try:
+                planning.plan(one, self._options)
+            except BudgetError as error:
+                refusals.append(error.with_traceback(None))
+        if refusals:
+            raise max(refusals, key=lambda error: error.needed_bytes)
+
     def run(self) -> None:
+        self._refuse_if_any_is_too_large()
         self._record("recourse", self._solve("recourse", self._problem))
         if self.status != "optimal":
             return

@@ -130,3 +130,11 @@ def test_a_mean_plan_with_capacities_of_almost_zero():
     # Mean plans that are alike to 1e-8 differ by 1e-4 in the scenarios, so HiGHS must judge this very one.
     fixed = with_root_at(problem, np.array(list(worth.expected_value_decisions.values())))
     assert worth.expected_result == pytest.approx(reference(fixed)[1], rel=1e-6)
+
+
+def test_a_budget_that_holds_only_some_of_the_solves_is_refused_before_the_first(capsys):
+    problem = ooc.generate_inventory(4, 2, 1500)
+    with pytest.raises(ooc.BudgetError) as refusal:
+        ooc.value(problem, memory=ooc.plan(problem)["minimum_memory_bytes"], verbose=True)
+    assert "Solving" not in capsys.readouterr().err
+    assert ooc.value(problem, memory=refusal.value.needed_bytes, max_iterations=0).status == "iteration_limit"

@@ -1,19 +1,35 @@
 """An executor whose passes go to a cluster. Its vectors are all in scratch, which the workers share."""
 
+import io
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import cloudpickle
 from distributed import Client
 
+from ooc_solver.errors import InputError
 from ooc_solver.runtime.cluster import connection
 from ooc_solver.runtime.cluster.dispatch import ClusterScheduler
 from ooc_solver.runtime.cluster.replica import Parts, PassTask, RunPlugin
 from ooc_solver.runtime.executor import AnyProgram, Environment, Executor
+from ooc_solver.runtime.spool import Spool
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.visit import Pass
 from ooc_storage import StorageError
+
+
+class _ProgramPickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Spool) and value.is_in_file:  # its pickle would hold all of it in memory
+            raise InputError("this problem lies in temporary files; write it to a store to send it elsewhere")
+        return super().reducer_override(value)
+
+
+def _dumps(value: object) -> bytes:
+    _ProgramPickler(stream := io.BytesIO()).dump(value)
+    return stream.getvalue()
 
 
 class ClusterExecutor(Executor[AnyProgram]):
@@ -25,7 +41,7 @@ class ClusterExecutor(Executor[AnyProgram]):
         warm_up: Callable[[], None] | None = None,
     ) -> None:
         # Before the program is built, which fills what `build` refers to with large arrays.
-        pickled = cloudpickle.dumps((build, str(environment.scratch), environment.is_durable))
+        pickled = _dumps((build, str(environment.scratch), environment.is_durable))
         super().__init__(environment, build)
         self._client, self._plugin = client, f"{connection.PLUGIN}{client.id}/{uuid.uuid4().hex}"
         self._parts = Parts(self)
