@@ -86,7 +86,8 @@ def test_a_result_outlives_its_temporary_folder(hydro, streaming):
 def test_a_saved_result_travels_as_its_path(hydro, tmp_path):
     result = ooc.solve(hydro, out=tmp_path)
     for one in (result, ooc.open_result(tmp_path)):
-        assert len(pickled := pickle.dumps(one)) < 2000
+        pickled = pickle.dumps(one)
+        assert len(pickled) < 2000
         assert_same_result(pickle.loads(pickled), result, hydro)
     ooc.solve(hydro, out=tmp_path, overwrite=True, max_iterations=1)
     with pytest.raises(ooc.StorageError, match="another result"):
