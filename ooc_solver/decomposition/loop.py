@@ -26,7 +26,7 @@ class DecompositionState:
     point: int = 0  # which of `CutLayout.points` has that cost
     lower: float | None = None
     proof: int = 0  # the pass whose duals give that bound
-    reach: float = FIRST_REACH
+    reach: float = FIRST_REACH  # the size of the artificial box that bounds an unbounded node
 
     @property
     def difference(self) -> float:
@@ -78,9 +78,11 @@ class NestedDecomposition:
     def _cut(self, simplex: Simplex, state: DecompositionState, done: Round, top: int, bottom: int) -> Totals:
         layout, spare = self.data.layout, 1 - state.point
         forgets = self.method == "myopic" and math.isfinite(state.difference)
-        vectors, rules = (layout.points[spare], layout.pass_duals(state.passes)), (self.cut_age, forgets)
+        point, duals = layout.points[spare], layout.pass_duals(state.passes)
         totals = self.sweep(
-            GenerateCuts(self.data, simplex, *vectors, top, bottom, state.reach, *rules, self.poll)
+            GenerateCuts(
+                self.data, simplex, point, duals, top, bottom, state.reach, self.cut_age, forgets, self.poll
+            )
         )
         # Of two equal bounds the later is kept: its point and its duals belong together.
         if not totals["unmet"] and (state.upper is None or totals["cost"] <= state.upper):

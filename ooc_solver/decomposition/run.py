@@ -14,7 +14,7 @@ from ooc_solver.decomposition.recourse import SubproblemError
 from ooc_solver.decomposition.recovery import RecoveredSolution
 from ooc_solver.errors import InputError
 from ooc_solver.method import AFRESH, TRUSTED_ERROR, Evaluation, SavedSnapshot, Snapshot, Status, Step
-from ooc_solver.options import Options
+from ooc_solver.options import NAMED_CUTS, Options
 from ooc_solver.results import check, verification
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.executor import Executor, Program
@@ -32,7 +32,7 @@ class DecompositionRun:
         self, executor: Executor[Program], data: ScaledData, options: Options, poll: Callable[[], None]
     ):
         self.executor, self._data, self._layout, self._options = executor, data, data.layout, options
-        model, workers = data.problem.model, executor.program.plan.workers
+        model, workers = data.problem.model, executor.program.plan.threads
         scheduler = Scheduler(
             verification.chunks(model), workers, check.message_bytes(model), verification.CHUNK_BYTES
         )
@@ -141,9 +141,8 @@ class DecompositionRun:
     def _restore(self, saved: SavedSnapshot) -> DecompositionState:
         stored = saved.state["decomposition"]
         if (settings := stored["settings"]) != self._settings:
-            flags = (
-                f"--cuts {settings['cuts']}{' and ' if settings['two_stage'] else ', without '}--two-stage"
-            )
+            cuts = "multi" if settings["cuts"] == NAMED_CUTS["multi"] else settings["cuts"]
+            flags = f"--cuts {cuts}{' and ' if settings['two_stage'] else ', without '}--two-stage"
             raise InputError(f"the checkpoint can only be resumed with {flags}; {AFRESH}")
         state = DecompositionState(**stored["standing"])
         for vector in self._changing_vectors(state):

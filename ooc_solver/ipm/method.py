@@ -6,7 +6,7 @@ from functools import partial
 from ooc_solver.arrays import Bools
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
 from ooc_solver.ipm.run import InteriorPointRun
-from ooc_solver.ipm.warmup import CORRECTORS, compile_kernels, will_not_compile
+from ooc_solver.ipm.warmup import CORRECTORS, compile_all, will_not_compile
 from ooc_solver.method import Method, NewExecutor
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
@@ -27,8 +27,9 @@ class InteriorPoint(Method):
             problem,
             setup.plan,
             setup.reason,
-            setup.linking.name,
+            setup.backend.name,
         )
+        self._kernels = [self.linking, CORRECTORS] if setup.vectors.correctors else [self.linking]
         self.needs_scratch, self._tol = self.plan.scratch_bytes > 0, options.tol
         # The parts of iterates that are in RAM are written too: of all three if streaming, else of two.
         iterates = setup.vectors.iterates[: 3 if self.needs_scratch else 2]
@@ -36,9 +37,7 @@ class InteriorPoint(Method):
         self.checkpoint_bytes = sum(Records.disk_bytes(size, 0) for size in held if size)
 
     def compile(self, log: Log, poll: Callable[[], None]) -> None:
-        compile_kernels(self.linking, log, poll)
-        if self.setup.vectors.correctors:
-            compile_kernels(CORRECTORS, log, poll)
+        compile_all(self._kernels, log, poll)
 
     def expected_components(self) -> dict[str, int]:
         """The plan always leaves room for the compiler, so that no result depends on a cache."""
@@ -52,5 +51,5 @@ class InteriorPoint(Method):
 
     def open(self, scaling: Scaling, environment: Environment, new_executor: NewExecutor) -> InteriorPointRun:
         build = partial(InteriorPointProgram, self.setup, scaling)
-        warm_up = partial(compile_kernels, self.linking, Log())
+        warm_up = partial(compile_all, self._kernels, Log())
         return InteriorPointRun(new_executor(environment, build, warm_up), self._tol)

@@ -25,7 +25,7 @@ from ooc_solver.runtime.workspace import Vector
 PASSES = (
     start.EliminateEstimates,
     start.Estimates,
-    passes.Evaluate,
+    passes.MoveAndFactor,
     passes.Factor,
     passes.Substitute,
     passes.Predict,
@@ -54,7 +54,7 @@ class AffineMeasures(NamedTuple):
 
 
 class Newton:
-    """Stands at one point, with its system factored. The iterate named by `keep` is never overwritten."""
+    """Stands at one point, with its system factored. The `protected` iterate is never overwritten."""
 
     def __init__(
         self, run: RunPass, data: Data, backend: Backend, border: Border, vectors: IterationVectors
@@ -62,7 +62,7 @@ class Newton:
         self._run, self._vectors = run, vectors
         self.system = NewtonSystem(run, backend, vectors.refinement)
         self.matrix = Linearisation(data, backend, border, vectors.iterates[1], Regularisation())
-        self.keep: Vector | None = None
+        self.protected: Vector | None = None
         self.most_correctors = vectors.correctors
         self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
 
@@ -78,12 +78,12 @@ class Newton:
     def move(self, move: passes.Move, regularisation: Regularisation | None = None) -> Point:
         """To a new iterate. By default its regularisation is the one that the system has chosen."""
         iterate = next(
-            slot for slot in self._vectors.iterates if slot not in (self.matrix.iterate, self.keep)
+            slot for slot in self._vectors.iterates if slot not in (self.matrix.iterate, self.protected)
         )
         matrix = replace(
             self.matrix, iterate=iterate, regularisation=regularisation or self.system.regularisation
         )
-        return self._factor(passes.Evaluate(matrix, move))
+        return self._factor(passes.MoveAndFactor(matrix, move))
 
     def step(self, direction: Direction, lengths: StepLengths) -> Point:
         return self.move(passes.TakeStep(self.matrix, direction, lengths))

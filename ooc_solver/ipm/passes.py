@@ -1,6 +1,6 @@
 """The passes of an iteration. Each goes down the tree and up again, and reads the iterate once.
 
-1. Evaluate: take the last step, measure the new point, factor, and eliminate the affine right-hand side.
+1. MoveAndFactor: take the last step, measure the new point, factor, and eliminate the affine right-hand side.
 2. Predict: finish the affine direction; eliminate the corrector's two parts, since mu is not yet chosen.
 3. Correct: finish the direction, and Measure its step lengths and its residual.
 """
@@ -77,7 +77,7 @@ class Factor(Pass):
 
 
 @dataclass(frozen=True)
-class Evaluate(Factor):
+class MoveAndFactor(Factor):
     """First move to the iterate, and form its primal residual and its terms that couple columns."""
 
     move: Move

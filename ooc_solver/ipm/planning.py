@@ -24,7 +24,6 @@ from ooc_solver.runtime.executor import Program
 from ooc_solver.runtime.plan import LARGEST_CHUNK, SCALING_BYTES, Needs, Plan, Planner
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.sizes import MIB
-from ooc_solver.transforms.presolve import PresolveStep
 from ooc_solver.transforms.scaling import Scaling
 from ooc_solver.transforms.standard import StandardClass, StandardForm, standard_classes
 
@@ -37,7 +36,7 @@ class Setup:
     problem: Problem
     classes: list[StandardClass]
     vectors: IterationVectors
-    linking: Backend
+    backend: Backend
     plan: Plan
     shared_tables: set[Table]
     reason: str  # for the choice of the linking solver
@@ -49,43 +48,43 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
     entries = [len(shape.W) + len(shape.T) + len(shape.Q) for shape in shapes]
     setup_bytes = SCALING_BYTES * sum(entries) + ANALYSIS_BYTES * max(entries)
     data, vectors = DataSizes(problem, classes), IterationVectors(shapes)
-    check_bytes = check.node_bytes(problem.model, is_postsolved=problem.has(PresolveStep))
+    check_bytes = check.node_bytes(problem.model, is_postsolved=problem.model is not problem)
     others = transfer_needs(problem, options) + Needs(check_bytes=np.array(check_bytes))
 
-    def bordered(linking: Backend) -> Backend:
+    def bordered(backend: Backend) -> Backend:
         rows = len(problem.expectations)
-        return BorderedBackend(linking, shapes, rows) if rows else linking
+        return BorderedBackend(backend, shapes, rows) if rows else backend
 
-    def planner_of(linking: Backend, vectors: IterationVectors = vectors) -> Planner:
+    def planner_of(backend: Backend, vectors: IterationVectors = vectors) -> Planner:
         kernels = Needs(components={"corrector_kernels": CORRECTOR_BYTES} if vectors.correctors else {})
-        solver = bordered(linking).needs() + newton.needs(vectors) + kernels + others
+        solver = bordered(backend).needs() + newton.needs(vectors) + kernels + others
         largest_chunk = options.chunk_size or LARGEST_CHUNK
         return Planner(
             counts, lambda room: solver + data.needs(room), setup_bytes, options.processes, largest_chunk
         )
 
-    linking, plan, reason = Chooser(problem, shapes, options, planner_of).choose()
-    if count := correctors.worthwhile(linking.factor_work, shapes, counts):
+    backend, plan, reason = Chooser(problem, shapes, options, planner_of).choose()
+    if count := correctors.worthwhile(backend.factor_work, shapes, counts):
         # Their vectors are not worth a refusal, a thread, or the step from RAM to the disk.
         larger = IterationVectors(shapes, count)
         with suppress(BudgetError):
-            roomy = planner_of(linking, larger).plan(options.memory, options.threads)
-            if roomy.workers >= plan.workers and (plan.scratch_bytes or not roomy.scratch_bytes):
+            roomy = planner_of(backend, larger).plan(options.memory, options.threads)
+            if roomy.threads >= plan.threads and (plan.scratch_bytes or not roomy.scratch_bytes):
                 vectors, plan = larger, replace(roomy, minimum_bytes=plan.minimum_bytes)
-    return Setup(problem, classes, vectors, bordered(linking), plan, data.shared(plan.table_room), reason)
+    return Setup(problem, classes, vectors, bordered(backend), plan, data.shared(plan.table_room), reason)
 
 
 class InteriorPointProgram(Program):
-    is_compiled = True
+    calls_highs = False
 
     def __init__(self, setup: Setup, scaling: Scaling) -> None:
         super().__init__(setup.problem, setup.plan)
         self.setup, self.form = setup, StandardForm(setup.problem, setup.classes, scaling)
-        setup.linking.prepare()
+        setup.backend.prepare()
         machine.trim_heap()
         vector = next(vector for vector in self.vectors if vector.name == VECTOR_NAME)
         self.data, self.border = Data(self.form, setup.shared_tables, vector), border_of(self.form)
-        self.parts = [self.data, self.border, setup.linking, *setup.linking.residents.parts]
+        self.parts = [self.data, self.border, setup.backend, *setup.backend.residents.parts]
         self.committed_vectors = setup.vectors.iterates
 
     def parents(self, nodes: Nodes) -> Ints:

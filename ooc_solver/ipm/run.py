@@ -46,7 +46,7 @@ class InteriorPointRun:
         program = executor.program
         self.problem, self.setup, self.form = program.problem, program.setup, program.form
         self.newton = Newton(
-            executor.run, program.data, self.setup.linking, program.border, self.setup.vectors
+            executor.run, program.data, self.setup.backend, program.border, self.setup.vectors
         )
         self._monitor: Monitor | None = None
         self._saved: VectorReader | None = None
@@ -63,12 +63,12 @@ class InteriorPointRun:
         if saved is not None and "regularisation" in saved.state:
             self.newton.system.schedule = Schedule.of(saved.state["regularisation"])
         point = self.newton.start() if self._saved is None else self.newton.move(Restore(self._saved))
-        first = Iteration(point, backend=self.setup.linking.take_statistics())
+        first = Iteration(point, backend=self.setup.backend.take_statistics())
         self._monitor = monitor = Monitor(point)
         for iteration in chain([first], loop.iterate(self.newton, point)):
             if iteration is not first:
                 monitor.observe(iteration.point)
-            self.newton.keep = (self._kept or monitor.best).iterate
+            self.newton.protected = (self._kept or monitor.best).iterate
             yield self._step(iteration, monitor, is_iteration=iteration is not first)
 
     def _step(self, iteration: Iteration, monitor: Monitor, is_iteration: bool) -> Step:
@@ -105,7 +105,7 @@ class InteriorPointRun:
         return self._monitor.best if self._monitor else self._saved
 
     def keep(self, candidate: Point) -> Point:
-        self._kept, self.newton.keep = candidate, candidate.iterate
+        self._kept, self.newton.protected = candidate, candidate.iterate
         return candidate
 
     def solution(self, candidate: Point | VectorReader) -> Solution:

@@ -1,7 +1,7 @@
 """Compile all kernels before a solve allocates anything, so that the two peaks of memory do not add up."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -38,8 +38,13 @@ def is_cached(kernels: str) -> bool:
 
 
 def will_not_compile(kernels: str) -> bool:
-    """Nor has this process compiled, which would still show in its memory."""
+    """The kernels are cached, and this process has compiled nothing that would show in its memory."""
     return not _compiled and is_cached(kernels)
+
+
+def compile_all(sets: Sequence[str], log: Log, poll: Callable[[], None] = lambda: None) -> None:
+    for kernels in sets:
+        compile_kernels(kernels, log, poll)
 
 
 def compile_kernels(kernels: str, log: Log, poll: Callable[[], None] = lambda: None) -> None:

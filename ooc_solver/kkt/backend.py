@@ -81,7 +81,7 @@ class Solved(NamedTuple):
 
 
 class Residents(NamedTuple):
-    """What a backend keeps in the driver's memory. A cluster needs to know."""
+    """What a backend keeps in the driver's memory. A cluster needs to know; `pcg/` is the example."""
 
     parts: Sequence[object] = ()  # all that its passes refer to, in the same order in every process
     factor_inputs: Sequence[Resident] = ()
@@ -89,9 +89,9 @@ class Residents(NamedTuple):
 
 
 class Backend(ABC):
-    name: str
+    name: str  # as `--linking` takes it. Room for compiling its kernels is the component f"{name}_kernels".
     residents = Residents()
-    # Estimated nanoseconds for a node of each class. Empty unless solves cost less than factorisations.
+    # Estimated nanoseconds for a node of each class. If given, they decide on centrality correctors.
     factor_work: Sequence[float] = ()
 
     @property
@@ -128,5 +128,5 @@ class Backend(ABC):
         """Fill dy, and dx on the augmented columns, which is zero where they are fixed."""
 
     def take_statistics(self) -> dict[str, Any]:
-        """For the log: what happened since the last call."""
+        """What happened since the last call, as fields of `IterationRecord`."""
         return {}

@@ -12,7 +12,10 @@ PerNode = Ints | int  # a figure for one node of each class, or the same figure 
 
 @dataclass(frozen=True)
 class Declaration:
-    """A listed vector stands for any one of its family. A pass may read what it writes."""
+    """A listed vector stands for any one of its family, and gets a buffer.
+
+    So list as many members of a family as the pass has open at once. A pass may read what it writes.
+    """
 
     reads: Sequence[Vector] = ()
     writes: Sequence[Vector] = ()
@@ -20,6 +23,7 @@ class Declaration:
     temporaries: PerNode = 0  # bytes
 
     def __add__(self, other: "Declaration") -> "Declaration":
+        assert not self.sends.keys() & other.sends.keys(), "two parts send messages of the same name"
         return Declaration(
             [*self.reads, *other.reads],
             [*self.writes, *other.writes],

@@ -22,9 +22,9 @@ from ooc_storage import Place, Traffic
 class Program:
     """All that a method's passes work with, but for the vectors' values. Each process builds its own."""
 
-    # Compiled passes take their arrays from the planned buffers, and may run in either order of the chunks.
-    # Others call HiGHS, which would fix the size of a thread pool for good in the thread of our caller.
-    is_compiled = False
+    # Passes of kernels take their arrays from the planned buffers, and may run in either order of the chunks.
+    # Those that call HiGHS do neither. They avoid our caller's thread, whose HiGHS pool they would fix.
+    calls_highs = True
     parts: Sequence[object] = ()  # large objects that passes refer to, in the same order in every process
     committed_vectors: Sequence[Vector] = ()  # whose records on disk serve as checkpoints
 
@@ -67,13 +67,13 @@ class Executor(ExitStack, Generic[AnyProgram]):
         problem, plan = self.program.problem, self.program.plan
         self.chunks = list(partition(problem, plan.node_bytes, plan.chunk_bytes))
         self.bindings = {work: own.bind(work.__name__) for work, own in plan.needs.declarations.items()}
-        arena_bytes = plan.arena_bytes if self.program.is_compiled else None
+        arena_bytes = None if self.program.calls_highs else plan.arena_bytes
         self.workspace = Workspace(
             problem, self.chunks, arena_bytes, plan.resident, environment.scratch, environment.traffic
         )
         self.workspace.is_cache_short = plan.scratch_bytes + plan.projected_bytes > machine.free_memory()
-        self.scheduler = Scheduler(self.chunks, plan.workers, plan.message_bytes, plan.wave_bytes)
-        self.scheduler.spares_caller = not self.program.is_compiled
+        self.scheduler = Scheduler(self.chunks, plan.threads, plan.message_bytes, plan.wave_bytes)
+        self.scheduler.spares_caller = self.program.calls_highs
         self.callback(self.scheduler.close)
         self.enter_context(machine.single_threaded_blas)  # the workers are the parallelism
 
@@ -83,8 +83,8 @@ class Executor(ExitStack, Generic[AnyProgram]):
             raise RuntimeError(f"the pass {name} is not in the memory plan")
         # A streamed pass starts where the last one ended, among the chunks that the page cache still holds.
         backwards = self.workspace.lookahead > 0 and plan.scratch_bytes > 0
-        if self.program.is_compiled:
-            self.workspace.lookahead = WAVE_TASKS * plan.workers * (-1 if backwards else 1)
+        if not self.program.calls_highs:
+            self.workspace.lookahead = WAVE_TASKS * plan.threads * (-1 if backwards else 1)
         return self._sweep(work, partial(self.environment.log.progress, name.strip("_").lower()), backwards)
 
     def _sweep(self, work: Pass, on_wave: Callable[[int, int], None], backwards: bool) -> Totals:

@@ -1,6 +1,6 @@
 """The memory plan, in plain arithmetic on what the parts of the solver declare:
 
-budget >= reserved + model + named components + bookkeeping + messages + workers x buffers + vectors in RAM
+budget >= reserved + model + named components + bookkeeping + messages + threads x buffers + vectors in RAM
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -87,7 +87,7 @@ def _largest(*figures: PerNode) -> list[int]:
 @dataclass(frozen=True)
 class Plan:
     needs: Needs
-    workers: int
+    threads: int
     node_bytes: Sequence[int]
     message_bytes: Sequence[int]
     chunk_bytes: int
@@ -100,7 +100,7 @@ class Plan:
     resident: Mapping[str, int] = field(default_factory=dict)  # for each vector
     scratch_bytes: int = 0
     minimum_bytes: int = 0
-    processes: int = 0  # of a cluster; each has `workers` threads
+    processes: int = 0  # of a cluster; each has so many threads
     table_room: int = 0  # what `Planner.needs` was given
 
     @property
@@ -124,7 +124,7 @@ class Planner:
     def minimum_bytes(self) -> int:
         return self._leanest().projected_bytes
 
-    def plan(self, budget: int, threads: int) -> Plan:
+    def plan(self, budget: int, most_threads: int) -> Plan:
         leanest = self._leanest()
         minimum = leanest.projected_bytes
         if budget < minimum:
@@ -139,8 +139,8 @@ class Planner:
         choices = [
             replace(self._filled(needs, layout, budget), table_room=table_room)
             for table_room, needs in ((size, self.needs(size)) for size in (room // 2, 0))
-            for workers in range(threads, 0, -1)
-            for layout in self._layouts(needs, workers)
+            for threads in range(most_threads, 0, -1)
+            for layout in self._layouts(needs, threads)
             if layout.projected_bytes <= budget
             and (
                 self.processes
@@ -148,8 +148,8 @@ class Planner:
                 or layout.components["buffers"] <= most_buffers
             )
         ]
-        # Smaller chunks are a price worth paying to stay off the disk, but fewer workers are not.
-        in_ram = [plan for plan in choices if not plan.scratch_bytes and plan.workers == choices[0].workers]
+        # Smaller chunks are a price worth paying to stay off the disk, but fewer threads are not.
+        in_ram = [plan for plan in choices if not plan.scratch_bytes and plan.threads == choices[0].threads]
         return replace((in_ram or choices)[0], minimum_bytes=minimum)
 
     def _leanest(self) -> Plan:
@@ -160,21 +160,21 @@ class Planner:
         figures = np.broadcast_to(per_node, len(self.counts)).tolist()
         return sum(count * figure for count, figure in zip(self.counts, figures, strict=True))
 
-    def _layouts(self, needs: Needs, workers: int) -> Iterator[Plan]:
+    def _layouts(self, needs: Needs, threads: int) -> Iterator[Plan]:
         """From the fastest size of chunk to the smallest."""
         node_bytes = [own + sent for own, sent in zip(needs.buffer_bytes, needs.message_bytes, strict=True)]
         total = self.total(node_bytes)
-        lanes = workers * max(self.processes, 1)
+        lanes = threads * max(self.processes, 1)
         tasks = min(TASKS_EACH * lanes, int(self.total(needs.work) // SHORTEST_TASK)) if lanes > 1 else 1
-        workers = max(1, min(workers, tasks))
+        threads = max(1, min(threads, tasks))
         size = min(self.largest_chunk, total if tasks < 2 else total * 9 // (8 * tasks))
         while True:
-            yield self._layout(needs, workers, node_bytes, size)
+            yield self._layout(needs, threads, node_bytes, size)
             size //= 2
             if size < max(min(SMALLEST_CHUNK, total // 16), 1):
                 return
 
-    def _layout(self, needs: Needs, workers: int, node_bytes: Sequence[int], size: int) -> Plan:
+    def _layout(self, needs: Needs, threads: int, node_bytes: Sequence[int], size: int) -> Plan:
         total = self.total(node_bytes)
         chunks = min(3 * total // max(size, 1) + len(self.counts), sum(self.counts))
         segments = min(len(self.counts), size // min(node_bytes) + 1)
@@ -183,27 +183,39 @@ class Planner:
             min(count, max(1, size // node)) * sent
             for count, node, sent in zip(self.counts, node_bytes, needs.message_bytes, strict=True)
         ]
-        lanes = workers * max(self.processes, 1)
+        lanes = threads * max(self.processes, 1)
         each = EXCHANGING_TASKS if np.any(needs.exchange_bytes) else CLUSTER_TASKS
         wave_tasks = lanes * (each if self.processes else WAVE_TASKS)
         wave = min(
             max(8 * lanes * max(needs.message_bytes), size // 4), self.total(needs.message_bytes) * chunks
         )
         components = {
-            "runtime": RESERVED + workers * THREAD_OVERHEAD,
+            "runtime": RESERVED + threads * THREAD_OVERHEAD,
             "model": needs.resident_bytes,
             **needs.components,
             "bookkeeping": chunks * CHUNK_BOOKKEEPING,
             "messages": 0 if size >= total else wave + 3 * sum(tops),
-            "buffers": workers * arena,
+            "buffers": threads * arena,
         }
         if self.processes:
             # What is in flight is held once as arrays and once as it travels.
             exchanged = self._exchanged(needs, node_bytes, wave_tasks * max(size, *node_bytes))
             components["cluster"] = CLUSTER_OVERHEAD + 2 * exchanged + (wave if size < total else 0)
         setup = RESERVED + needs.resident_bytes + self.setup_bytes
-        sizes = node_bytes, needs.message_bytes, size, chunks, arena, wave, wave_tasks
-        return Plan(needs, workers, *sizes, components, setup, processes=self.processes)
+        return Plan(
+            needs=needs,
+            threads=threads,
+            node_bytes=node_bytes,
+            message_bytes=needs.message_bytes,
+            chunk_bytes=size,
+            chunks=chunks,
+            arena_bytes=arena,
+            wave_bytes=wave,
+            wave_tasks=wave_tasks,
+            components=components,
+            setup_bytes=setup,
+            processes=self.processes,
+        )
 
     def _exchanged(self, needs: Needs, node_bytes: Sequence[int], size: int) -> int:
         """The most that chunks of this total size carry."""

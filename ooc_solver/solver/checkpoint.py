@@ -22,6 +22,7 @@ from ooc_solver.model.partition import Chunk
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.runtime.reader import VectorReader
 from ooc_solver.runtime.workspace import Vector
+from ooc_solver.transforms import chain
 from ooc_solver.transforms.scaling import Scaling
 from ooc_storage import (
     DamageError,
@@ -52,7 +53,7 @@ class Counters:
     pcg_iterations: int = 0
     is_presolved: bool = False
     is_diagnosed: bool = False  # no proof that the model has no solution was found
-    fixes_states: bool = True  # presolve did not, before version 2
+    transforms_version: int = chain.VERSION
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ class Checkpoints:
             raise DamageError(f"{error}; {AFRESH}") from None
         version, name = manifest.get("version"), manifest.get("iterate")
         if version == 1:
-            manifest["fixes_states"] = False
+            manifest["transforms_version"] = 1
         counts: list[Any] = [manifest.get(entry.name) for entry in fields(Counters)]
         if isinstance(version, int) and version > VERSION:
             raise RefusedError(f"{file} has format version {version}; this release reads up to {VERSION}")
@@ -136,6 +137,8 @@ class Checkpoints:
             isinstance(name, str) and _ITERATE.fullmatch(name) and all(isinstance(n, int) for n in counts)
         ):
             raise DamageError(f"{file} is damaged: it names no iterate; {AFRESH}")
+        if manifest["transforms_version"] > chain.VERSION:
+            raise RefusedError(f"{file} was written by a later release, whose presolve differs; {AFRESH}")
         if manifest.get("fingerprint") != self._fingerprint:
             raise InputError(f"the checkpoint in {self._folder} belongs to another problem; {AFRESH}")
         self._committed = name

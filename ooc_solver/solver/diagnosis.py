@@ -16,7 +16,6 @@ from ooc_solver.errors import BudgetError
 from ooc_solver.ipm.method import InteriorPoint
 from ooc_solver.ipm.point import Point
 from ooc_solver.ipm.run import InteriorPointRun, IterateSolution
-from ooc_solver.ipm.warmup import compile_kernels
 from ooc_solver.method import Status
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import DerivedSolution, Solution, Values
@@ -55,8 +54,6 @@ class Diagnosis:
         """A verdict, or else what can be said without one."""
         session = self._session
         try:
-            if session.options.method != "ipm":  # a decomposition has not needed the kernels so far
-                compile_kernels("tree", session.log, session.stop.raise_if_asked)
             verdict = self._find_conflict()
             if self._feasible is not None:
                 verdict = self._find_ray(self._feasible)
@@ -126,6 +123,7 @@ class Diagnosis:
         gc.collect()  # the last run's vectors must go first
         machine.trim_heap()
         method = InteriorPoint(problem, problem.equalities, self._session.options)
+        method.compile(self._session.log, self._session.stop.raise_if_asked)
         with self._session.run(method, problem.scaling, self._scratch / "vectors") as run:
             yield cast(InteriorPointRun, run)
         self._scratch.remove("vectors")

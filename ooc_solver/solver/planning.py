@@ -73,7 +73,7 @@ def summarise(method: Method, options: Options) -> dict[str, Any]:
         "method": options.method,
         "linking": method.linking,
         "linking_reason": method.reason,
-        "threads": plan.workers,
+        "threads": plan.threads,
         "workers": options.processes,
         "chunk_bytes": plan.chunk_bytes,
         "components": components,

@@ -19,8 +19,8 @@ from ooc_solver.solver.loop import SolveLoop
 from ooc_solver.solver.session import Session
 from ooc_solver.solver.stopping import Stopped
 from ooc_solver.solver.summary import FINAL, ResultMaker
-from ooc_solver.transforms.chain import prepare
-from ooc_solver.transforms.presolve import PresolveStep, StatesFixed
+from ooc_solver.transforms import chain
+from ooc_solver.transforms.presolve import PresolveStep
 from ooc_solver.transforms.scaling import Scaling, choose_scaling
 from ooc_storage import DamageError, Folder, Place, RefusedError, StorageError, Traffic
 
@@ -79,8 +79,8 @@ class _Solve:
         if resumption.finished is not None:
             return resumption.finished
         if (saved := resumption.saved) is not None:
-            if not saved.counters.fixes_states and self._prepared.reduced.has(StatesFixed):
-                method = self._transform(fixes_states=False)  # the saved point has those columns
+            if saved.counters.transforms_version != chain.VERSION:
+                method = self._transform(saved.counters.transforms_version)
                 folders.check_disk(method)
             resume.adopt(saved, session, folders)
         if session.cluster is not None:
@@ -125,8 +125,8 @@ class _Solve:
                 stacklevel=1,
             )
 
-    def _transform(self, fixes_states: bool = True) -> Method:
-        self._prepared = prepare(self._problem, self._options, RESERVED, fixes_states)
+    def _transform(self, version: int = chain.VERSION) -> Method:
+        self._prepared = chain.prepare(self._problem, self._options, RESERVED, version)
         self._session.counters.is_presolved = self._prepared.reduced.has(PresolveStep)
         return planning.plan_prepared(self._prepared, self._options)
 

@@ -13,9 +13,9 @@ from ooc_solver.errors import BudgetError, InputError
 from ooc_solver.instances.rm import rm_problem
 from ooc_solver.io.store import StoredProblem, write_problem
 from ooc_solver.io.store.writing import check_codec
-from ooc_solver.ipm.warmup import is_cached
+from ooc_solver.ipm.warmup import CORRECTORS, is_cached
 from ooc_solver.model.problem import Problem
-from ooc_solver.options import Options
+from ooc_solver.options import SPECS, Options
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.plan import COMPILER
@@ -80,7 +80,7 @@ def _budgets(problem: Problem, options: Options) -> list[int]:
 def _warm_up(folder: Path, linkings: Sequence[str], log: Log) -> None:
     """So that no solve of the study compiles."""
     for linking in ("tree", "pcg") if "auto" in linkings else linkings:
-        if not is_cached(linking):
+        if not is_cached(linking) or (linking != "pcg" and not is_cached(CORRECTORS)):
             log.note(f"Compiling the kernels of {linking} first.")
             write_problem(rm_problem(2, 2, 4, 2), folder / "small", overwrite=True)
             measure([str(folder / "small"), "--linking", linking, "--max-iterations", "1"], folder)
@@ -96,10 +96,14 @@ def _store(problem: Problem, codec: str | None, folder: Path) -> str:
 
 
 def _flags(options: Options, folder: Path) -> list[str]:
-    names = ("memory", "threads", "tol", "linking", "chunk_size", "max_iterations", "time_limit")
-    given = {name: getattr(options, name) for name in names} | {"scratch": folder / "scratch"}
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value is not None]
-    return flags + ["--no-presolve"] * (not options.presolve)
+    flags = [f"--scratch={folder / 'scratch'}"]
+    for name, spec in SPECS.items():
+        value, dashed = getattr(options, name), name.replace("_", "-")
+        if value != spec.default and name != "scratch":
+            flags.append(
+                f"--{'' if value else 'no-'}{dashed}" if spec.type is bool else f"--{dashed}={value}"
+            )
+    return flags
 
 
 def _row(options: Options, codec: str | None, run: MeasuredSolve) -> Row:

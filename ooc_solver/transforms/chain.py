@@ -9,6 +9,10 @@ from ooc_solver.transforms.presolve import presolve
 from ooc_solver.transforms.scaling import Scaling
 from ooc_solver.transforms.two_stage import TwoStage, in_two_stages
 
+# A checkpoint holds a point of the transformed problem, and is resumed with its own version.
+# So raise this whenever `prepare` makes something else of a model, and keep the old rules for old versions.
+VERSION = 2
+
 
 class TransformOptions(Protocol):
     """The part of `Options` that chooses transforms."""
@@ -30,14 +34,16 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    model: Problem, options: TransformOptions, reserved_bytes: int, fixes_states: bool = True
+    model: Problem, options: TransformOptions, reserved_bytes: int, version: int = VERSION
 ) -> Prepared:
     """Survey a model and transform it. `reserved_bytes` is the part of the budget that no problem may use.
 
-    Without `fixes_states`, presolve is that of release 0.1.0, as its checkpoints need.
+    A transform must leave both the problem and its survey in the new terms.
     """
     found = survey(model)
-    reduced, reduced_found = presolve(model, found, fixes_states) if options.presolve else (model, found)
+    reduced, reduced_found = model, found
+    if options.presolve:
+        reduced, reduced_found = presolve(model, found, fixes_states=version >= 2)
 
     def final() -> Problem:
         return in_two_stages(reduced, options.memory, reserved_bytes) if options.two_stage else reduced

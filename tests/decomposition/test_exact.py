@@ -65,7 +65,7 @@ def test_degenerate_trees_get_the_right_verdict(seed):
 def test_cuts_and_bases_on_disk_and_on_two_threads(streaming, monkeypatch, seed):
     monkeypatch.setattr(planning, "SHORTEST_TASK", 1)
     result = solved(random_tree(seed, size=2, stages=3), method=EXACT[seed % 2], threads=2)
-    assert result.bytes_written > 0 and streaming[-1].workers == 2
+    assert result.bytes_written > 0 and streaming[-1].threads == 2
 
 
 @pytest.mark.parametrize("method", EXACT)

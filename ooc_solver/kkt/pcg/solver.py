@@ -174,7 +174,7 @@ class PcgBackend(Backend):
         return needs if self._condensed else replace(needs, vectors=needs.vectors[::-1])
 
     def _exchanged(self, class_index: int) -> int:
-        """The most numbers that one pass reads and fills for a node: Evaluate's, or Predict's."""
+        """The most numbers that one pass reads and fills for a node: `MoveAndFactor` or `Predict`."""
         sides = self.links.copies[class_index] + self.links.states[class_index]
         return 1 + 4 * sides + self.preconditioner.collected(class_index) + sides**2 * self.settings.condenses
 

@@ -38,7 +38,7 @@ class ClusterScheduler(Scheduler):
         self._client, self._parts = client, parts
         self._traffic, self._poll = environment.traffic, environment.poll
         self._name, self._submissions = uuid.uuid4().hex, count()
-        self._held, self._batches = ExitStack(), BATCHES * plan.workers * plan.processes
+        self._held, self._batches = ExitStack(), BATCHES * plan.threads * plan.processes
 
     def open(self) -> None:
         """Dask keeps statistics on each span and group of tasks for ever, and starts new ones whenever it is

@@ -52,7 +52,7 @@ class ClusterExecutor(Executor[AnyProgram]):
             with connection.cluster_errors():
                 self.callback(self._remote.close)
                 self._remote.open()
-                client.register_plugin(RunPlugin(warm_up, self.program.plan.workers, pickled), self._plugin)
+                client.register_plugin(RunPlugin(warm_up, self.program.plan.threads, pickled), self._plugin)
         except BaseException:
             self.close()
             raise

@@ -29,7 +29,7 @@ class SplitSystem:
     def __init__(self, problem, **options):
         found = survey(problem)
         setup = set_up(problem, found.equalities, Options(2**32, threads=1, linking="pcg", **options))
-        self.linking, self.links, self.nodes = setup.linking, setup.linking.links, {}
+        self.linking, self.links, self.nodes = setup.backend, setup.backend.links, {}
         with opened(setup, choose_scaling(problem, found)) as self.run:
             newton = self.run.newton
             point = list(islice(loop.iterate(newton, newton.start()), 2))[-1].point

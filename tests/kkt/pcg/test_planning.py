@@ -63,11 +63,11 @@ def test_the_plan_counts_what_is_allocated(shape, options, form):
     assert form in setup.reason
     tracemalloc.start()
     try:
-        setup.linking.prepare()
+        setup.backend.prepare()
         held = tracemalloc.get_traced_memory()[0]
     finally:
         tracemalloc.stop()
-    needs = setup.linking.needs()
+    needs = setup.backend.needs()
     counted = needs.resident_bytes + sum(needs.components.values()) - needs.components["pcg_kernels"]
     assert 0.8 * counted <= held <= counted + 64 * KIB
 
