@@ -8,6 +8,7 @@ import json
 import logging
 import os
 import random
+import re
 import socket
 import subprocess
 import sys
@@ -19,6 +20,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
+Answer = tuple[str, list[tuple[str, str]], bytes]
+
 BUCKET = "trees"
 KEYS = {"AWS_ACCESS_KEY_ID": "dummy-key-id-4711", "AWS_SECRET_ACCESS_KEY": "dummy-secret-0815"}
 CONTROL = "/_control"
@@ -29,7 +32,10 @@ CALM = {
     "faults": FAULTS,
     "changes_left": None,  # after so many writes and deletions, all others are denied
     "denies": False,
-    "ignores_conditions": False,
+    "ignores": [],  # of the headers If-Match and If-None-Match
+    "lacks": [],  # headers to which the answer is 501
+    "matches_tags": "any",  # or only "unquoted" ones, or "none"
+    "errors": [],  # the next answers, each a status, a code and perhaps more XML
 }
 
 
@@ -85,12 +91,27 @@ class _Weather:
         with self._lock:  # moto's conditional writes are not atomic by themselves
             self._waiting -= 1
             self._counts.update({"requests": 1, environ["REQUEST_METHOD"]: 1, "bytes in": len(body)})
-            status, headers, data = self._answer(environ)
+            if signer := re.search(r"Credential=([^/]*)/\d+/([^/]*)", environ.get("HTTP_AUTHORIZATION", "")):
+                self._counts[f"signed by {signer[1]} for {signer[2]}"] += 1
+            status, headers, data = self._refusal(environ) or self._answer(environ)
             self._counts["bytes out"] += len(data)
         start(status, headers)
         return [data]
 
-    def _answer(self, environ: dict[str, Any]) -> tuple[str, list[tuple[str, str]], bytes]:
+    def _refusal(self, environ: dict[str, Any]) -> Answer | None:
+        """Errors to order, and the ways of services other than S3."""
+        settings = self._settings
+        if settings["errors"]:
+            return _error(*settings["errors"].pop(0))
+        if any(_variable(header) in environ for header in settings["lacks"]):
+            return _error("501 Not Implemented", "NotImplemented")
+        if tag := environ.get("HTTP_IF_MATCH"):
+            matches = settings["matches_tags"]
+            if matches == "none" or (matches == "unquoted" and tag.startswith('"')):
+                return _error("412 Precondition Failed", "PreconditionFailed")
+        return None
+
+    def _answer(self, environ: dict[str, Any]) -> Answer:
         settings, fault = self._settings, None
         if settings["changes_left"] is not None and environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
             is_claim = environ["PATH_INFO"].endswith("/.claim")
@@ -99,8 +120,8 @@ class _Weather:
                 return _error("403 Forbidden", "AccessDenied")
         if settings["denies"]:  # as S3 does, it quotes the request
             return _error("403 Forbidden", "SignatureDoesNotMatch", environ.get("HTTP_AUTHORIZATION", ""))
-        if settings["ignores_conditions"]:
-            environ.pop("HTTP_IF_NONE_MATCH", None)
+        for header in settings["ignores"]:
+            environ.pop(_variable(header), None)
         if self._random.random() < settings["failures"]:
             fault = self._random.choice(settings["faults"])
             self._counts["failed"] += 1
@@ -116,7 +137,11 @@ class _Weather:
         return _error("500 Internal Server Error", "InternalError") if fault else (head[0], head[1], data)
 
 
-def _error(status: str, code: str, quoted: str = "") -> tuple[str, list[tuple[str, str]], bytes]:
+def _variable(header: str) -> str:
+    return "HTTP_" + header.upper().replace("-", "_")
+
+
+def _error(status: str, code: str, quoted: str = "") -> Answer:
     return status, [], f"<Error><Code>{code}</Code><Message>{quoted}</Message></Error>".encode()
 
 

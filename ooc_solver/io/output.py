@@ -1,7 +1,6 @@
 """Output files, which appear only when complete and replace another file only on request."""
 
 import os
-import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ooc_solver.errors import InputError
-from ooc_storage import Location, is_url, locate
+from ooc_solver.runtime import machine
+from ooc_storage import Location, is_url, locate, temporary_folder
 
 FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
@@ -21,9 +21,9 @@ def new_file(path: Location, overwrite: bool) -> Iterator[Path]:
         remote: Any = locate(os.fspath(path))
         if remote.names() or (not overwrite and remote.version("")):
             raise _taken(remote)
-        with tempfile.TemporaryDirectory() as folder:
-            yield Path(folder, "file")
-            remote.upload("", Path(folder, "file"))
+        with temporary_folder(machine.temporary_root()) as folder:
+            yield folder / "file"
+            remote.upload("", folder / "file")
         return
     target = Path(os.path.expanduser(path))
     partial = target.parent / f".{uuid.uuid4().hex}.partial"

@@ -1,13 +1,11 @@
 """Where a solve writes: its result, its scratch and its checkpoint."""
 
-import os
-import shutil
-import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import ooc_storage
 from ooc_solver.errors import BudgetError
 from ooc_solver.method import Method
 from ooc_solver.model.problem import Problem
@@ -17,9 +15,8 @@ from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
 from ooc_solver.sizes import format_bytes
 from ooc_solver.solver.checkpoint import Checkpoint, Checkpoints
-from ooc_storage import Folder, Lock, Place, RefusedError, StorageError, Traffic, locate
+from ooc_storage import Folder, Place, RefusedError, StorageError, Traffic, locate
 
-TEMPORARY = "ooc-solver-temporary-"
 BLOCK_BYTES = 4096  # a file takes whole blocks
 
 
@@ -109,8 +106,11 @@ class Folders:
         assert folder is not None
         checkpoints, saved = Checkpoints(folder, fingerprint), None
         folder.create()
-        # The claim on a result covers what is inside it, and a second would take as long again to lapse.
-        with nullcontext() if folder.is_remote and self.is_checkpoint_in_out else folder.lock():
+        with ExitStack() as stack:
+            stack.callback(folder.remove_if_empty)  # once the lock has gone
+            # The claim on a result covers what is inside it, and a second would take as long again to lapse.
+            if not (folder.is_remote and self.is_checkpoint_in_out):
+                stack.enter_context(folder.lock())
             if not checkpoints.exists or (options.overwrite and not options.resume):
                 checkpoints.clear()
             elif options.resume:
@@ -125,7 +125,6 @@ class Folders:
             finally:
                 with suppress(StorageError):
                     checkpoints.drop_scratch()
-                    folder.remove_if_empty()
 
 
 def _device(path: Path) -> int:
@@ -139,26 +138,5 @@ def _used_bytes(path: Path) -> int:
     return 0
 
 
-@contextmanager
-def temporary_folder(root: Path | None = None) -> Iterator[Path]:
-    """It is locked while in use, so that a later solve can tell one that a killed process left."""
-    root = root or machine.temporary_root()
-    _remove_abandoned(root)
-    try:
-        path = Path(tempfile.mkdtemp(prefix=TEMPORARY, dir=root))
-    except OSError as error:
-        raise StorageError(f"cannot make a temporary folder: {error}") from None
-    with Lock(path):
-        try:
-            yield path
-        finally:
-            shutil.rmtree(path, ignore_errors=True)
-
-
-def _remove_abandoned(root: Path) -> None:
-    for path in root.glob(f"{TEMPORARY}*"):
-        with suppress(OSError, StorageError, RefusedError):
-            # An empty one may be about to be locked.
-            if not path.is_symlink() and path.stat().st_uid == os.getuid() and any(path.iterdir()):
-                with Lock(path):
-                    shutil.rmtree(path)
+def temporary_folder(root: Path | None = None) -> AbstractContextManager[Path]:
+    return ooc_storage.temporary_folder(root or machine.temporary_root())

@@ -9,6 +9,7 @@ from ooc_storage.places.documents import read_json, seal, unseal, write_json
 from ooc_storage.places.folder import Folder, Lock, is_url, local_path
 from ooc_storage.places.locations import locate
 from ooc_storage.places.place import Location, Place
+from ooc_storage.places.temporary import temporary_folder
 from ooc_storage.places.traffic import Traffic
 from ooc_storage.scratch.records import Records
 
@@ -36,6 +37,7 @@ __all__ = [
     "locate",
     "read_json",
     "seal",
+    "temporary_folder",
     "unseal",
     "write_json",
 ]

@@ -165,7 +165,9 @@ def test_scratch_does_not_grow_with_iterations_and_goes_after_success(tmp_path, 
 
 def test_temporary_scratch_goes_even_if_a_killed_process_left_it(tmp_path, streaming, monkeypatch):
     monkeypatch.setattr(machine, "temporary_root", lambda: tmp_path)
-    (tmp_path / f"{folders.TEMPORARY}abandoned" / "data").mkdir(parents=True)
+    with folders.temporary_folder() as abandoned:
+        pass
+    (abandoned / "data").mkdir(parents=True)
     result = ooc.solve(SMALL)
     assert result.root.values["ORDER"] == pytest.approx(20, rel=1e-4)
     del result

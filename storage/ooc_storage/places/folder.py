@@ -1,17 +1,16 @@
 """A folder on a local disk, with the syncing, renaming, locking and writing in place that Zarr lacks."""
 
 import ctypes
-import fcntl
 import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, islice
 from pathlib import Path
 
-from ooc_storage.errors import RefusedError, damage, reporting
-from ooc_storage.places import hints
+from ooc_storage.errors import RefusedError, StorageError, damage, reporting
+from ooc_storage.places import hints, locks
 from ooc_storage.places.place import Location, Piece, Place, check_size
 from ooc_storage.places.traffic import Traffic
 
@@ -57,7 +56,7 @@ class Folder(Place):
 
     def names(self) -> list[str]:
         with reporting("list", self):
-            return sorted(os.listdir(self.path)) if self.exists() else []
+            return sorted(filter(locks.is_content, os.listdir(self.path))) if self.exists() else []
 
     def version(self, name: str) -> object:
         try:
@@ -134,7 +133,11 @@ class Folder(Place):
                 path.unlink(missing_ok=True)
 
     def remove_if_empty(self) -> None:
-        with suppress(OSError):
+        """A lock's file does not count, but a folder that is locked stays."""
+        with suppress(OSError, StorageError, RefusedError), locks.folder_lock(self.path):
+            if os.listdir(self.path) == [locks.LOCK_FILE]:
+                with locks.file_lock(self.path):
+                    pass  # the file goes with the lock
             self.path.rmdir()
 
     def sync(self, names: Iterable[str] = ()) -> None:
@@ -169,30 +172,21 @@ class Lock:
 
     def __init__(self, folder: Location | Folder) -> None:
         self._folder = folder if isinstance(folder, Folder) else Folder(folder)
-        self._descriptor = -1
+        self._held = ExitStack()
 
     def __enter__(self) -> "Lock":
-        # Locking the folder itself leaves no file behind, in ours or in one that we then refuse.
         path = self._folder.path
         if self._folder.exists() and not os.path.isdir(path):
             raise RefusedError(f"{path} exists and is not a folder")
         self._folder.create()
-        with reporting("lock", path):
-            descriptor = os.open(path, os.O_RDONLY)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                if not os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                    raise BlockingIOError  # its last holder has just replaced it
-            except BaseException as error:
-                os.close(descriptor)
-                if isinstance(error, BlockingIOError):
-                    raise RefusedError(f"{path} is in use: another run is writing to it") from None
-                raise
-        self._descriptor = descriptor
+        with ExitStack() as stack:
+            stack.enter_context(locks.folder_lock(path))
+            stack.enter_context(locks.file_lock(path))
+            self._held = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        os.close(self._descriptor)
+        self._held.close()
 
 
 @contextmanager

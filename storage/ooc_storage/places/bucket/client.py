@@ -1,6 +1,5 @@
-"""Requests to one bucket: how they are set up and retried, and what their failures are called."""
+"""Requests to one bucket: how they are sent and retried."""
 
-import os
 import re
 import time
 from collections.abc import Callable
@@ -9,29 +8,19 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 import obstore.store
-from obstore.exceptions import (
-    AlreadyExistsError,
-    BaseError,
-    GenericError,
-    PermissionDeniedError,
-    PreconditionError,
-    UnauthenticatedError,
-)
+from obstore.exceptions import BaseError
 
 from ooc_storage.errors import RefusedError, StorageError
+from ooc_storage.places.bucket import settings
+from ooc_storage.places.bucket.failures import Failure
 
 Value = TypeVar("Value")
 
-SCHEMES = ("s3", "gs", "az")
 RETRY_SECONDS = 120.0
 RETRIES = 12  # with waits that grow from 0.1 s to 15 s
-RECONNECTIONS = 4  # of a request whose connection broke in a way that obstore does not retry
+RECONNECTIONS = 3  # of a request whose connection broke in a way that obstore does not retry
 
-_SETTINGS = ("AWS_", "GOOGLE_", "AZURE_", "SERVICE_ACCOUNT", "OOC_RETRY")
-_SECRET = re.compile("KEY|SECRET|TOKEN|PASSWORD|SAS")
 _URL = re.compile(r"([^:]*)://?([^/]*)/*(.*)", re.DOTALL)  # Path() drops a slash
-_STATUS = re.compile(r"status code: (\d{3}[\w ]*)")
-_CODE = re.compile(r"<Code>(\w+)</Code>")
 
 
 class Conflict(Exception):
@@ -43,7 +32,7 @@ def split_url(url: str) -> tuple[str, str]:
     match = _URL.fullmatch(url)
     assert match, "not a URL"
     scheme, bucket, key = match[1].lower(), match[2], match[3].rstrip("/")
-    if scheme not in SCHEMES:
+    if scheme not in settings.PREFIXES:
         raise RefusedError(f"{scheme}:// is not supported; give a path, or an s3://, gs:// or az:// URL")
     if not re.fullmatch(r"[\w.-]+", bucket, re.ASCII) or "?" in key:
         raise RefusedError(f"a URL must be {scheme}://BUCKET/PATH; keys and settings go in the environment")
@@ -52,88 +41,67 @@ def split_url(url: str) -> tuple[str, str]:
     return f"{scheme}://{bucket}", key
 
 
-def seconds_setting(name: str, default: float) -> float:
-    text = os.environ.get(name) or str(default)
-    try:
-        if 0 < float(text) <= 86400:
-            return float(text)
-    except ValueError:
-        pass
-    raise RefusedError(f"{name} must be a number of seconds, above 0 and at most a day, not {text!r}")
-
-
 class Client:
     """Thread-safe. `store` is obstore's, and is to be used inside `request`."""
 
     def __init__(self, url: str) -> None:
-        self.url = url
-        self._retry_seconds = seconds_setting("OOC_RETRY_SECONDS", RETRY_SECONDS)
+        self.url, self.scheme = url, url.partition(":")[0]
+        self._retry_seconds = settings.seconds_setting("OOC_RETRY_SECONDS", RETRY_SECONDS)
         retries: Any = {"max_retries": RETRIES, "retry_timeout": timedelta(seconds=self._retry_seconds)}
-        options: Any = {"allow_http": True} if _names_plain_endpoint() else None
-        endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") if url.startswith("s3:") else None
-        config: Any = {"endpoint": endpoint} if endpoint else None
+        arguments = settings.store_arguments(self.scheme)
         try:
-            self.store: Any = obstore.store.from_url(
-                url, config=config, retry_config=retries, client_options=options
-            )
+            self.store: Any = obstore.store.from_url(url, retry_config=retries, **arguments)
         except (BaseError, ValueError, OSError) as error:
-            raise RefusedError(f"cannot use {url} with the environment's settings: {_cause(error)}") from None
+            cause = Failure(error).cause()
+            raise RefusedError(f"cannot use {url} with the environment's settings: {cause}") from None
 
-    def request(self, action: str, key: str, send: Callable[[], Value]) -> Value:
-        """Raises FileNotFoundError, Conflict or StorageError. None is chained: obstore's may quote keys."""
-        deadline, starts = time.monotonic() + self._retry_seconds, 0
+    def request(self, action: str, key: str, send: Callable[[], Value], conditional: bool = False) -> Value:
+        """Raises FileNotFoundError, StorageError, RefusedError or, for a conditional put, Conflict.
+
+        None is chained: obstore's errors may quote keys.
+        """
+        deadline, repeats = time.monotonic() + self._retry_seconds, 0
         while True:
             try:
                 return send()
-            except (AlreadyExistsError, PreconditionError):
-                failure: Exception = Conflict(key)
             except (BaseError, OSError, NotImplementedError) as error:
-                starts += 1
-                is_broken = isinstance(error, GenericError) and not _STATUS.search(str(error))
-                if is_broken and starts < RECONNECTIONS and time.monotonic() < deadline:
-                    time.sleep(0.1 * 2**starts)
-                    continue
-                failure = self._failure(f"cannot {action} {self.url}/{key}", key, error)
-            raise failure
+                failure, is_missing = Failure(error), isinstance(error, FileNotFoundError)
+            if failure.is_missing_bucket:
+                raise RefusedError(f"the bucket {self.url} does not exist; check its name and the endpoint")
+            if is_missing:
+                raise FileNotFoundError(key)
+            if conditional and failure.is_unmet_condition:
+                raise Conflict(key)
+            seconds_left = deadline - time.monotonic()
+            if repeats >= _most_repeats(failure) or seconds_left <= 0:
+                cause = failure.explain(self.scheme, repeats)
+                raise StorageError(f"cannot {action} {self.url}/{key}: {cause}")
+            time.sleep(min(0.1 * 2**repeats, 15, seconds_left))
+            repeats += 1
 
-    def _failure(self, what: str, key: str, error: Exception) -> Exception:
-        if "NoSuchBucket" in str(error) or "ContainerNotFound" in str(error):
-            return RefusedError(f"the bucket {self.url} does not exist")
-        if isinstance(error, FileNotFoundError):
-            return FileNotFoundError(key)
-        cause = _cause(error)
-        if isinstance(error, PermissionDeniedError | UnauthenticatedError) or cause[:3] in ("401", "403"):
-            return StorageError(f"{what}: access was denied ({cause}); check the keys and their rights")
-        if retries := re.search(r"after (\d+) retries", str(error)):
-            cause += f", after {retries[1]} retries"
-        return StorageError(f"{what}: {cause}")
+    def head(self, key: str) -> Any:
+        def send() -> Any:
+            try:
+                return self.store.head(key)
+            except BaseError as error:
+                if Failure(error).status not in (400, 401, 403):
+                    raise
+            return self.store.get(key).meta  # the answer to a HEAD has no body to give the cause
+
+        return self.request("read", key, send)
+
+
+def _most_repeats(failure: Failure) -> int:
+    if failure.is_transient:
+        return RETRIES
+    return RECONNECTIONS if failure.is_broken_connection else 0
 
 
 def connect(url: str) -> Client:
     """One client, and so one pool of connections, for each bucket and state of the environment."""
-    return _connect(url, tuple(item for item in sorted(os.environ.items()) if item[0].startswith(_SETTINGS)))
+    return _connect(url, tuple(settings.variables().items()))
 
 
 @lru_cache(maxsize=8)
-def _connect(url: str, settings: object) -> Client:
+def _connect(url: str, variables: object) -> Client:
     return Client(url)
-
-
-def _names_plain_endpoint() -> bool:
-    return any(
-        name.startswith(_SETTINGS) and "ENDPOINT" in name and value.startswith("http://")
-        for name, value in os.environ.items()
-    )
-
-
-def _cause(error: Exception) -> str:
-    """Of a service's answer only its codes are kept, since it can quote the request's signature."""
-    text = str(error)
-    if status := _STATUS.search(text):
-        return ", ".join([status[1].strip(), *_CODE.findall(text)[:1]])
-    line = re.sub(r"\?\S*|(?<=//)[^/\s]*@|, (after \d+ retries|max_retries|retry_timeout)[^,-]*", "", text)
-    line = line.strip().partition("\n")[0]
-    for name, value in os.environ.items():
-        if name.startswith(_SETTINGS) and _SECRET.search(name) and len(value) > 3:
-            line = line.replace(value, "***")
-    return line[:400]

@@ -13,7 +13,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ooc_storage.errors import RefusedError, StorageError
-from ooc_storage.places.bucket.client import Conflict, seconds_setting
+from ooc_storage.places.bucket.client import Conflict
+from ooc_storage.places.bucket.settings import seconds_setting
 from ooc_storage.places.bucket.transfers import Transfers
 
 CLAIM = ".claim"
@@ -35,14 +36,16 @@ class Lease:
         self._transfers, self._client, self._key, self._place = transfers, transfers.client, key, place
         self._holder, self._term = uuid.uuid4().hex, seconds_setting("OOC_LEASE_SECONDS", TERM_SECONDS)
         self._version: dict[str, Any] = {}
+        self._strips_quotes, self._is_probed = False, False
         self._renewals, self._renewed, self._is_lost = 0, 0.0, False
         self._renewing, self._ended = threading.Lock(), threading.Event()
         self._renewer = threading.Thread(target=self._renew_regularly, name="ooc-lease", daemon=True)
 
     def __enter__(self) -> "Lease":
         if not self._put("create") and not self._take_over():
-            raise RefusedError(f"{self._place} is in use: another run is writing to it")
-        self._require_conditions()
+            raise self._in_use()
+        if not self._probe_conditions():
+            raise self._in_use()
         self._transfers.fences.append(self.check)
         self._renewer.start()
         return self
@@ -64,6 +67,17 @@ class Lease:
                 f"another run has taken over {self._place}, since this one was silent for long"
             )
 
+    def _in_use(self) -> RefusedError:
+        return RefusedError(
+            f"{self._place} is in use: another run is writing to it, and holds {self._place}/{CLAIM}"
+        )
+
+    def _unfit(self, fault: str) -> RefusedError:
+        return RefusedError(
+            f"the service {fault} on {self._place}/{CLAIM}, so it cannot keep out a second writer; "
+            "write to a disk or to another service"
+        )
+
     def _take_over(self) -> bool:
         if (first := self._read()) is None:
             return self._put("create")
@@ -77,14 +91,29 @@ class Lease:
                 return now is None and self._put("create")
         return self._put(first.version)
 
-    def _require_conditions(self) -> None:
-        """Some services that speak S3 ignore the condition, and would let every writer win."""
-        with suppress(Conflict):
-            self._send("create")
-            self._delete()
-            raise RefusedError(
-                f"the service of {self._place} ignores conditional writes, which a writer needs"
-            )
+    def _probe_conditions(self) -> bool:
+        """Whether the claim is still this writer's, after puts that must fail and one that must succeed.
+
+        Some services that speak S3 ignore a condition, and would let every writer win.
+        """
+        try:
+            self._require_conflict("create", "If-None-Match")
+            outdated = self._version
+            if not self._put(outdated):
+                return False
+            self._require_conflict(outdated, "If-Match")
+        except (StorageError, RefusedError):
+            with suppress(StorageError, RefusedError):
+                if (found := self._read()) and found.holder == self._holder:
+                    self._delete()
+            raise
+        self._is_probed = True
+        return True
+
+    def _require_conflict(self, condition: Any, header: str) -> None:
+        with suppress(Conflict, FileNotFoundError):
+            self._send(condition)
+            raise self._unfit(f"ignores conditional writes ({header})")
 
     def _renew_regularly(self) -> None:
         while not self._ended.wait(self._term / RENEWALS):
@@ -96,25 +125,32 @@ class Lease:
             self._is_lost = self._is_lost or not self._put(self._version)
 
     def _put(self, condition: Any) -> bool:
+        """Whether the claim is now this writer's."""
         started = _now()
         try:
             self._version = self._send(condition)
         except (Conflict, FileNotFoundError):
-            # A request that was repeated can conflict with its own first try.
-            if (found := self._read()) is None or found.holder != self._holder:
+            if (found := self._read()) is None:
                 return False
             if found.version != condition:
-                self._version = found.version
-                return self._put(found.version)
-            return True
+                # A request that was repeated can conflict with its own first try.
+                return found.holder == self._holder and self._put(found.version)
+            if self._is_probed:  # the spelling is known to be right, so the refusal was a passing one
+                raise StorageError(f"cannot renew {self._place}/{CLAIM}: its own tag was refused") from None
+            if self._strips_quotes:
+                raise self._unfit("refuses conditional writes (If-Match) with the right tag") from None
+            self._strips_quotes = True  # Ceph and DigitalOcean Spaces match only a tag without its quotes
+            return self._put(condition)
         self._renewed = started
         return True
 
     def _send(self, condition: Any) -> dict[str, Any]:
         self._renewals += 1  # S3's tag is a hash of the content, so that must change
         claim = json.dumps({"holder": self._holder, "seconds": self._term, "renewals": self._renewals})
+        if self._strips_quotes and condition != "create":
+            condition = {name: value.strip('"') for name, value in condition.items()}
         put = partial(self._client.store.put, self._key, claim.encode(), mode=condition)
-        return _version(self._client.request("lock", self._key, put))
+        return _version(self._client.request("lock", self._key, put, conditional=True))
 
     def _read(self) -> _Claim | None:
         def send() -> tuple[dict[str, Any], bytes]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ooc_storage.errors import damage
+from ooc_storage.errors import RefusedError, StorageError, damage
 from ooc_storage.places.bucket.client import connect, split_url
 from ooc_storage.places.bucket.lease import CLAIM, Lease
 from ooc_storage.places.bucket.transfers import CONCURRENCY, IN_FLIGHT_BYTES, Transfers, pool
@@ -22,6 +22,8 @@ from ooc_storage.places.place import Location, Piece, Place, check_size
 from ooc_storage.places.traffic import Traffic
 
 _PAGE = 1000  # keys; as many as S3 lists or deletes in one request
+_MOST_PARTS = 10_000  # of one upload to S3
+_LEAST_PART_BYTES = 2**23
 _CHUNK = re.compile(r"(\w+/)+c(\.\d+)+")
 
 
@@ -78,10 +80,17 @@ class Prefix(Place):
 
     def names(self) -> list[str]:
         self._transfers.finish()
-        key = self._key
-        found = self.client.request("list", key, lambda: self.client.store.list_with_delimiter(key))
+        found = self._list(self._key)
         paths = [*found["common_prefixes"], *(entry["path"] for entry in found["objects"])]
-        return sorted({path.rpartition("/")[2] for path in paths if path != key} - {CLAIM})
+        return sorted({path.rpartition("/")[2] for path in paths if path != self._key} - {CLAIM})
+
+    def _list(self, key: str) -> Any:
+        return self.client.request("list", key, lambda: self.client.store.list_with_delimiter(key))
+
+    @property
+    def _may_have_folders(self) -> bool:
+        """In Azure's hierarchical namespace a folder outlasts its objects, and goes only when empty."""
+        return self.client.scheme == "az"
 
     def files(self) -> list[tuple[str, int]]:
         """The names and sizes of all objects below."""
@@ -102,7 +111,7 @@ class Prefix(Place):
         key = self._full(name)
         self._transfers.finish([key])
         try:
-            found = self.client.request("read", key, lambda: self.client.store.head(key))
+            found = self.client.head(key)
         except FileNotFoundError:
             return None
         return _Version(found["e_tag"], found["last_modified"].timestamp())
@@ -123,7 +132,12 @@ class Prefix(Place):
         """A prefix needs no making."""
 
     def remove_if_empty(self) -> None:
-        """An empty prefix does not exist."""
+        """An empty prefix does not exist, unless it is a folder."""
+        if self._may_have_folders:
+            with suppress(StorageError, RefusedError, FileNotFoundError):
+                is_folder = self._key in self._list(self._key.rpartition("/")[0])["common_prefixes"]
+                if is_folder and not self.names() and not self.exists():
+                    self._delete([self._key])
 
     def cut(self, name: str, size: int) -> None:
         """Every write replaces the whole object."""
@@ -172,10 +186,11 @@ class Prefix(Place):
 
     def upload(self, name: str, path: Path) -> None:
         """A file of any size, in parts."""
-        key, part = self._full(name), 2 * self.chunk_bytes
+        key = self._full(name)
+        part, lanes = upload_parts(path.stat().st_size)
         self._transfers.check_fences()
         self.client.request(
-            "write", key, lambda: self.client.store.put(key, path, chunk_size=part, max_concurrency=4)
+            "write", key, lambda: self.client.store.put(key, path, chunk_size=part, max_concurrency=lanes)
         )
 
     def copy(self, names: Sequence[str], target: "Prefix") -> None:
@@ -194,7 +209,22 @@ class Prefix(Place):
     def remove(self, name: str) -> None:
         self._transfers.abandon(self._full(name))
         below = [f"{name}/{file}" for file, _ in (self / name).files()]
-        self.remove_files(below or [name])
+        self.remove_files(below)
+        if self._may_have_folders:
+            self._remove_folders([name])
+        elif not below:
+            self.remove_files([name])
+
+    def _remove_folders(self, names: list[str]) -> None:
+        """Deepest first, a level at a time. No objects are left in them."""
+        below = [
+            f"{name}/{path.rpartition('/')[2]}"
+            for name in names
+            for path in self._list(self._full(name))["common_prefixes"]
+        ]
+        if below:
+            self._remove_folders(below)
+        self.remove_files(names)
 
     def remove_files(self, names: Sequence[str]) -> None:
         for first in range(0, len(names), _PAGE):
@@ -237,6 +267,12 @@ class Prefix(Place):
             yield
         finally:
             self._shared.mirror = None
+
+
+def upload_parts(size: int) -> tuple[int, int]:
+    """The bytes in each part of a file, and how many parts are sent at once: fewer, the larger they are."""
+    part = max(_LEAST_PART_BYTES, math.ceil(size / _MOST_PARTS))
+    return part, max(1, 2 * IN_FLIGHT_BYTES // part)
 
 
 def _each(work: Callable[[str], None], names: Sequence[str], lanes: int) -> None:

@@ -2,10 +2,14 @@
 
 import threading
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import PurePosixPath
 
 import numpy as np
+import obstore.store
 import pytest
+from obstore.exceptions import AlreadyExistsError
 
 from ooc_storage import (
     ArrayReader,
@@ -148,7 +152,9 @@ def test_of_many_writers_one_wins(bucket):
     assert not locate(bucket).exists()
 
 
-def test_a_silent_writer_is_taken_over_and_can_write_no_more(bucket, monkeypatch):
+@pytest.mark.parametrize("tags", ["any", "unquoted"])
+def test_a_silent_writer_is_taken_over_and_can_write_no_more(bucket, s3_server, monkeypatch, tags):
+    s3_server.behave(matches_tags=tags)
     sleeper, heir = locate(bucket), locate(bucket)
     with monkeypatch.context() as patch:
         patch.setattr(lease.Lease, "_renew_regularly", lambda _: None)
@@ -172,11 +178,86 @@ def test_a_claim_survives_the_loss_of_its_answers(bucket, s3_server, monkeypatch
     assert s3_server.behave()["failed"] and not locate(bucket).exists()
 
 
-def test_a_service_without_conditional_writes_is_refused(bucket, s3_server):
-    s3_server.behave(ignores_conditions=True)
-    with pytest.raises(RefusedError, match="ignores conditional writes"):
+def test_a_live_writer_keeps_its_claim_where_tags_must_be_unquoted(bucket, s3_server):
+    s3_server.behave(matches_tags="unquoted")
+    refused = pytest.raises(RefusedError, match=f"in use.*{bucket}/.claim")
+    with locate(bucket).lock(), refused, locate(bucket).lock():
+        pass
+
+
+@pytest.mark.parametrize(
+    ("service", "kind", "cause"),
+    [
+        ({"ignores": ["If-None-Match"]}, RefusedError, r"ignores conditional writes \(If-None-Match"),
+        ({"ignores": ["If-Match"]}, RefusedError, r"ignores conditional writes \(If-Match"),
+        ({"matches_tags": "none"}, RefusedError, "refuses .* the right tag"),
+        ({"lacks": ["If-None-Match"]}, StorageError, "501.*needs conditional puts"),
+        ({"lacks": ["If-Match"]}, StorageError, "501.*needs conditional puts"),
+    ],
+)
+def test_a_service_without_conditional_writes_is_refused(
+    bucket, s3_server, monkeypatch, service, kind, cause
+):
+    monkeypatch.setenv("OOC_RETRY_SECONDS", "0.1")
+    s3_server.behave(**service)
+    with pytest.raises(kind, match=cause) as caught:
         write_pair(bucket, 1)
-    assert not locate(bucket).exists()
+    assert f"{bucket}/.claim" in str(caught.value) and not locate(bucket).exists()
+
+
+def test_parts_grow_with_the_file(bucket, s3_server, monkeypatch, tmp_path):
+    for size in (0, 10_000 * 2**23, 10_000 * 2**23 + 1, 5 * 2**40):
+        part, lanes = prefix.upload_parts(size)
+        assert 5 * 2**20 <= part <= 5 * 2**30 and 10_000 * part >= size  # S3's limits
+        assert lanes == 1 or lanes * part <= 2**25
+    monkeypatch.setattr(prefix, "_MOST_PARTS", 2)
+    data = np.arange(2**21 + 1).tobytes()  # just over two parts of the least size
+    (tmp_path / "file").write_bytes(data)
+    locate(bucket).upload("file", tmp_path / "file")
+    assert s3_server.behave()["PUT"] == 2 and locate(bucket).read("file") == data
+    locate(bucket).remove("file")
+
+
+class HierarchicalStore:
+    """Azure's hierarchical namespace as obstore shows it: only a listing by level has the folders."""
+
+    def __init__(self):
+        self._objects, self.folders = obstore.store.MemoryStore(), set()
+
+    def __getattr__(self, name):
+        return getattr(self._objects, name)
+
+    def put(self, key, *arguments, **options):
+        self.folders.update(map(str, PurePosixPath(key).parents[:-1]))
+        return self._objects.put(key, *arguments, **options)
+
+    def copy(self, source, target):
+        self.put(target, self.get(source).bytes())
+
+    def list_with_delimiter(self, key):
+        folders = [folder for folder in self.folders.copy() if folder.rpartition("/")[0] == key]
+        return self._objects.list_with_delimiter(key) | {"common_prefixes": folders}
+
+    def delete(self, keys):
+        keys = [keys] if isinstance(keys, str) else keys
+        for key in keys:  # the deletions of one request come in no order
+            if any(self.list_with_delimiter(key).values()):
+                raise AlreadyExistsError("status code: 409 Conflict: <Code>DirectoryIsNotEmpty</Code>")
+        self.folders.difference_update(keys)
+        self._objects.delete(keys)
+
+
+def test_folders_of_a_hierarchical_namespace_go_deepest_first(monkeypatch):
+    store, url = HierarchicalStore(), f"az://{uuid.uuid4().hex}/top"
+    monkeypatch.setattr(obstore.store, "from_url", lambda *_, **__: store)
+    for value in (1, 2, 3):
+        write_pair(f"{url}/pair", value)
+    assert read_pair(f"{url}/pair") == {3} and locate(f"{url}/pair").names() == ["a", "deep", "zarr.json"]
+    locate(url).remove_if_empty()
+    locate(url).remove("pair")
+    assert store.folders == {"top"}
+    locate(url).remove_if_empty()
+    assert not store.folders
 
 
 @pytest.mark.parametrize(("fault", "cause"), [("busy", "503.*SlowDown, after \\d+ retries"), ("reset", "")])
