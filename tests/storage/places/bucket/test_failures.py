@@ -3,8 +3,10 @@
 import socket
 
 import pytest
+from obstore.exceptions import GenericError
 
 from ooc_storage import RefusedError, StorageError, locate
+from ooc_storage.places.bucket.failures import Failure
 
 
 @pytest.mark.parametrize(
@@ -70,6 +72,11 @@ def test_every_kind_of_request_names_the_cause_and_the_remedy(bucket, s3_server,
         with pytest.raises(StorageError, match=message) as caught:
             request()
         assert s3_server.behave()["requests"] <= 2 and caught.value.__context__ is None
+
+
+def test_a_failed_search_for_the_machines_role_is_no_timeout():
+    error = GenericError("Error performing PUT http://127.0.0.1/latest/api/token in 1s\n\nTimedOut")
+    assert Failure(error).explain("s3", 0).startswith("no keys were found")
 
 
 def test_a_missing_bucket_is_refused_to_a_writer(bucket):

@@ -221,6 +221,8 @@ def test_parts_grow_with_the_file(bucket, s3_server, monkeypatch, tmp_path):
 class HierarchicalStore:
     """Azure's hierarchical namespace as obstore shows it: only a listing by level has the folders."""
 
+    __module__ = "obstore"  # Zarr takes no other store
+
     def __init__(self):
         self._objects, self.folders = obstore.store.MemoryStore(), set()
 
