@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -90,7 +91,7 @@ def solve(
 
     options = _options(locals())
     log = EventLog(_log(verbose), events, callback)
-    return solving.solve(_load(problem, normalize, relax, risk), options, log)
+    return solving.solve(_load(problem, normalize, relax, risk, options), options, log)
 
 
 def plan(
@@ -125,7 +126,7 @@ def plan(
     from ooc_solver.solver import planning
 
     options = _options(locals())
-    return planning.plan(_load(problem, normalize, relax, risk), options)
+    return planning.plan(_load(problem, normalize, relax, risk, options), options)
 
 
 def info(
@@ -219,7 +220,7 @@ def value(
     from ooc_solver.studies import value as study
 
     options = _options(locals())
-    return study.value(_load(problem, normalize, relax), options, _log(verbose))
+    return study.value(_load(problem, normalize, relax, None, options), options, _log(verbose))
 
 
 def footprint(
@@ -264,7 +265,8 @@ def footprint(
     budgets, sizes = (list(map(parse_bytes, _listed(given))) for given in (memory, chunk_size))
     grid = study.Grid(budgets, sizes, _listed(codec), _listed(linking))
     grid.check(options)
-    loaded, rows = _load(problem, normalize, relax), []
+    most = replace(options, memory=max(budgets, default=options.memory))
+    loaded, rows = _load(problem, normalize, relax, None, most), []
     paths = None if out is None else claim_files(out, overwrite)
     try:
         for row in study.footprint(loaded, grid, options, _log(verbose)):
@@ -320,10 +322,12 @@ def _open(result: "Result | Location") -> "Result":
     return result
 
 
-def _load(problem: "Source", normalize: bool, relax: bool, risk: Any = None) -> "Problem":
-    from ooc_solver.inputs import load_problem
+def _load(
+    problem: "Source", normalize: bool, relax: bool, risk: Any = None, options: "Options | None" = None
+) -> "Problem":
+    from ooc_solver.inputs import budget_of, load_problem
 
-    return load_problem(problem, normalize, relax, risk)
+    return load_problem(problem, normalize, relax, risk, options and budget_of(options))
 
 
 def _log(verbose: bool) -> "Log":

@@ -5,18 +5,29 @@ from typing import Any
 
 from ooc_solver.io.loading import Source, read_problem
 from ooc_solver.model.problem import Problem
+from ooc_solver.options import Options
+from ooc_solver.runtime.budget import Budget
 from ooc_storage import Location
 
 Risk = Location | Mapping[str, Any]
 
 
+def budget_of(options: Options) -> Budget:
+    return Budget(options.memory, options.scratch, may_spill=options.scheduler is None)
+
+
 def load_problem(
-    source: Source, normalize: bool = False, relax: bool = False, risk: Risk | None = None, **sampling: Any
+    source: Source,
+    normalize: bool = False,
+    relax: bool = False,
+    risk: Risk | None = None,
+    budget: Budget | None = None,
+    **sampling: Any,
 ) -> Problem:
     if risk is None:
-        return read_problem(source, normalize, relax, **sampling)
+        return read_problem(source, normalize, relax, budget, **sampling)
     from ooc_solver.risk.averse import RiskAverseProblem
     from ooc_solver.risk.settings import load_settings
 
     settings = load_settings(risk)  # first, so that a wrong key is refused at once
-    return RiskAverseProblem(read_problem(source, normalize, relax, **sampling), settings)
+    return RiskAverseProblem(read_problem(source, normalize, relax, budget, **sampling), settings)

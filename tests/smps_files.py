@@ -1,5 +1,7 @@
 """The example's text, and ways to compare what is read and written."""
 
+import re
+
 import highspy
 import numpy as np
 import scipy.sparse as sp
@@ -120,3 +122,69 @@ def chain(stages, outcomes=1, extra=""):
     stoch = ["STOCH", "INDEP DISCRETE"]
     stoch += [f" RHS R{t} {1 + k} T{t} {1 / outcomes}" for t in range(1, stages) for k in range(outcomes)]
     return ["\n".join([*part, "ENDATA\n"]) for part in (core, time, stoch)]
+
+
+def sparse_scenarios(count):
+    """Each scenario inherits from the one before it, and changes a right-hand side of its own."""
+    core = ["NAME", "ROWS", " N OBJ", *(f" G R{i}" for i in range(count)), "COLUMNS", " X OBJ 1"]
+    core += [f" Y R{i} 1" for i in range(count)]
+    stoch = ["STOCH", "SCENARIOS"]
+    for i in range(count):
+        stoch += [f" SC S{i} {f'S{i - 1}' if i else 'ROOT'} {1 / count} B", f" RHS R{i} {i + 1}"]
+    return ["\n".join([*part, "ENDATA\n"]) for part in (core, ["PERIODS", " X OBJ A", " Y R0 B"], stoch)]
+
+
+WORDS = [
+    "0",
+    "-1",
+    "1e308",
+    "-1e308",
+    "inf",
+    "nan",
+    "1e30",
+    "1e-320",
+    "ROOT",
+    "BL",
+    "SC",
+    "UP",
+    "FX",
+    "FR",
+    "N",
+]
+WORDS += [
+    "RHS",
+    "ENDATA",
+    "'MARKER'",
+    "*",
+    "$",
+    "é",
+    "ADD",
+    "TIME",
+    "OBJ",
+    "QMATRIX",
+    "SCENARIOS",
+    "INDEP",
+    "",
+]
+
+
+def mutate(rng, text, words):
+    lines = text.split("\n")
+    at, other = rng.randrange(len(lines)), rng.randrange(len(lines))
+    fields = re.split(r"(\s+)", lines[at])
+    match rng.randrange(8):
+        case 0:
+            del lines[at : at + rng.choice([1, 1, 5])]
+        case 1:
+            lines.insert(at, lines[other])
+        case 2:
+            lines[at], lines[other] = lines[other], lines[at]
+        case 3:
+            place = rng.randrange(len(lines[at]) + 1)
+            lines[at] = lines[at][:place] + chr(rng.randrange(256)) + lines[at][place + rng.randrange(2) :]
+        case 4:
+            lines[at] = rng.choice([lines[at].strip(), " " + lines[at], f"{lines[at]} {rng.choice(words)}"])
+        case _:
+            fields[rng.randrange(0, len(fields), 2)] = rng.choice(rng.choice([WORDS, words]))
+            lines[at] = "".join(fields)
+    return "\n".join(lines)

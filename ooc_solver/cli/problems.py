@@ -12,6 +12,8 @@ from ooc_solver.cli import flags, output
 @click.option("--sample", metavar="N,...", help="Draw so many outcomes in each period of an SMPS problem.")
 @flags.count("seed", 0, "The same seed gives the same sample.")
 @click.option("--codec", type=click.Choice(["none", "lz4", "zstd"]), default="none", help="For the tables.")
+@flags.option("memory")
+@flags.option("scratch", help="Where what does not fit goes.  [default: temporary]")
 @flags.overwrite("a problem store that is already there")
 def import_(
     problem: tuple[str, ...],
@@ -19,18 +21,24 @@ def import_(
     sample: str | None,
     seed: int,
     codec: str,
+    memory: str | None,
+    scratch: str | None,
     overwrite: bool,
     **how: bool,
 ) -> None:
     """Check a problem and write it as a store."""
     from ooc_solver.inputs import load_problem
     from ooc_solver.io.store import check_before_writing
+    from ooc_solver.options import Options
+    from ooc_solver.runtime.budget import Budget
 
     counts = [word.strip() for word in (sample or "").split(",")]
     if sample is not None and not all(word.isdecimal() for word in counts):
         raise ooc.InputError(f"--sample takes a count, or counts with commas between them, not {sample!r}")
     sampling = {} if sample is None else {"sample": list(map(int, counts)), "seed": seed}
-    loaded = load_problem(problem, how["normalize"], how["relax"], None, **sampling)
+    budget = Budget(Options.of(memory).memory, scratch, is_for_solve=False)
+    loaded = load_problem(problem, how["normalize"], how["relax"], None, budget, **sampling)
+    budget.check_least()
     check_before_writing(loaded, store)
     write_store(loaded, store, overwrite, codec)
 

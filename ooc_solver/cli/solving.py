@@ -55,12 +55,13 @@ def solve(
     """Solve a problem within a memory budget."""
     options = Options.of(**given)  # first, so that a wrong option is refused at once
     with _without_collecting():
-        from ooc_solver.inputs import load_problem
+        from ooc_solver.inputs import budget_of, load_problem
         from ooc_solver.runtime.events import EventLog
         from ooc_solver.runtime.log import ConsoleLog
         from ooc_solver.solver import solving
 
-    log, loaded = EventLog(ConsoleLog(), events), load_problem(problem, normalize, relax, risk)
+    log = EventLog(ConsoleLog(), events)
+    loaded = load_problem(problem, normalize, relax, risk, budget_of(options))
     warnings.filterwarnings("ignore", "the absolute gap", ooc.ModelWarning)  # the log has it already
     result = solving.solve(loaded, options, log, keep_values=False)
     if as_json:

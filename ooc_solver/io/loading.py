@@ -8,6 +8,8 @@ from typing import Any
 from ooc_solver.errors import InputError
 from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import Problem
+from ooc_solver.runtime import machine
+from ooc_solver.runtime.budget import Budget, reading_within
 from ooc_storage import Location, is_url
 
 Source = Problem | Location | Sequence[Location]
@@ -21,11 +23,26 @@ READERS = {
 SMPS_READER = "ooc_solver.io.smps:read_smps"
 
 
-def read_problem(source: Source, normalize: bool = False, relax: bool = False, **sampling: Any) -> Problem:
+def read_problem(
+    source: Source,
+    normalize: bool = False,
+    relax: bool = False,
+    budget: Budget | None = None,
+    **sampling: Any,
+) -> Problem:
     """Only files can have integer columns, so `relax` applies only to files. `sampling` is for SMPS."""
     if isinstance(source, Problem):
         return normalized(source) if normalize else source
-    paths = _paths(source)
+    budget = budget or Budget()
+    with reading_within(budget):
+        problem = _read(_paths(source), normalize, relax, sampling)
+    if budget.peak:
+        problem.reading_bytes = budget.peak
+    machine.trim_heap()
+    return problem
+
+
+def _read(paths: list[str], normalize: bool, relax: bool, sampling: dict[str, Any]) -> Problem:
     is_store = len(paths) == 1 and (is_url(paths[0]) or os.path.isdir(paths[0]))
     reader = _reader(paths[0]) if len(paths) == 1 else SMPS_READER
     if sampling and (is_store or reader != SMPS_READER):

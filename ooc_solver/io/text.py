@@ -6,7 +6,7 @@ import io
 import re
 import unicodedata
 import zlib
-from collections.abc import Generator
+from collections.abc import Iterator
 from pathlib import Path
 
 from ooc_solver.errors import InputError
@@ -32,8 +32,14 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 
-def read_lines(path: Path, longest: int = MAX_LINE_LENGTH) -> Generator[tuple[int, str], None, bool]:
-    """Numbered lines without their endings. Returns whether the last one had an ending."""
+def read_lines(path: Path, longest: int = MAX_LINE_LENGTH) -> Iterator[tuple[int, str]]:
+    """Numbered lines without their endings."""
+    for first, lines in read_blocks(path, longest):
+        yield from enumerate(lines, first)
+
+
+def read_blocks(path: Path, longest: int = MAX_LINE_LENGTH) -> Iterator[tuple[int, list[str]]]:
+    """Some lines at a time, with the number of the first. The last block is what follows the last ending."""
     try:
         with _open_text(path) as stream:
             number, rest = 1, ""
@@ -42,10 +48,9 @@ def read_lines(path: Path, longest: int = MAX_LINE_LENGTH) -> Generator[tuple[in
                 *lines, rest = text.split("\n")
                 _check_block(path, number, text, [*lines, rest], longest)
                 if not text.isspace():
-                    yield from enumerate(lines if text.isascii() else map(_tidy, lines), number)
+                    yield number, lines if text.isascii() else list(map(_tidy, lines))
                 number += len(lines)
-            yield number, _tidy(rest)
-            return not rest.strip()
+            yield number, [_tidy(rest)]
     except UnicodeError as error:
         raise InputError(f"{path}: the text is damaged or cut short ({error})") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:

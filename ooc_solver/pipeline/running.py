@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ooc_solver.errors import InputError
-from ooc_solver.inputs import load_problem
+from ooc_solver.inputs import budget_of, load_problem
 from ooc_solver.instances.inventory import inventory_problem
 from ooc_solver.instances.portfolio.problem import portfolio_problem
 from ooc_solver.instances.rm import rm_problem
@@ -27,6 +27,7 @@ from ooc_solver.results import verification
 from ooc_solver.results.store import open_result
 from ooc_solver.risk.averse import RiskAverseProblem
 from ooc_solver.runtime import machine
+from ooc_solver.runtime.budget import Budget, reading_within
 from ooc_solver.runtime.events import EventLog
 from ooc_solver.runtime.log import Log
 from ooc_solver.solver import solving
@@ -72,6 +73,11 @@ def _mark(folder: Place) -> None:
         raise RefusedError(f"{folder} has format version {mark.get('version')}; this release reads {VERSION}")
 
 
+def _open(store: Place, budget: Budget) -> Problem:
+    with reading_within(Budget(budget.memory)):
+        return open_problem(str(store))
+
+
 def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
 
@@ -101,7 +107,7 @@ class _JobRunner:
         return row
 
     def _take_steps(self, overrides: dict[str, Any]) -> None:
-        job, (label, problem) = self._job, self._problem()
+        job, (label, problem) = self._job, self._problem(overrides)
         if job.risk:
             label, problem = f"{label}-{_digest(job.risk.to_dict())}", RiskAverseProblem(problem, job.risk)
         # Defaults are left out, so that a later release with more options finds the same name.
@@ -115,15 +121,16 @@ class _JobRunner:
         if job.export.enabled and self._figures["status"] != "interrupted":
             self._export(problem, label)
 
-    def _problem(self) -> tuple[str, Problem]:
-        source = self._job.source
+    def _problem(self, overrides: dict[str, Any]) -> tuple[str, Problem]:
+        source, budget = self._job.source, budget_of(self._job.options(**overrides))
+        budget.may_spill = True  # a cluster gets the store
         if isinstance(source, schema.StoreTable):
-            problem = load_problem(source.store, source.normalize)
+            problem = load_problem(source.store, source.normalize, budget=budget)
             self._figures["problem"] = source.store
             return f"store-{fingerprint(problem)[:12]}", problem
         if isinstance(source, schema.ImportTable):
             files = [file for file in (source.core, source.time, source.stoch) if file is not None]
-            made = load_problem(files, source.normalize, source.relax)
+            made = load_problem(files, source.normalize, source.relax, budget=budget)
             label = f"smps-{_content_digest(made)}"
         else:
             shape = source.model_dump(exclude={"model"})
@@ -135,13 +142,13 @@ class _JobRunner:
         store = self._folder / f"problems/{label}"
         self._figures["problem"] = str(store)
         try:
-            return label, open_problem(str(store))
+            return label, _open(store, budget)
         except RefusedError:  # absent or unfinished
             self._console.note(f"Writing {store}")
         if isinstance(source, schema.ImportTable):
             check_before_writing(made, store)
         write_problem(made, store, progress=lambda *done: self._console.progress("writing", *done))
-        return label, open_problem(str(store))
+        return label, _open(store, budget)
 
     def _solve(self, problem: Problem, overrides: dict[str, Any]) -> None:
         job, records, name = self._job, self._folder / "runs", f"{self._name}.json"

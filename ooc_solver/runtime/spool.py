@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -18,18 +19,19 @@ IN_MEMORY = 2**18  # bytes
 
 
 @contextmanager
-def temporary_failures() -> Iterator[None]:
+def temporary_failures(folder: Path | None = None) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        place = machine.temporary_root()
-        raise StorageError(f"cannot use a temporary file in {place}: {error.strerror}; set TMPDIR") from None
+        place, remedy = folder or machine.temporary_root(), "free some space" if folder else "set TMPDIR"
+        raise StorageError(f"cannot use a temporary file in {place}: {error.strerror}; {remedy}") from None
 
 
 class Spool:
     """Threads may read at once. The file has no name, so nothing is left if the process is killed."""
 
-    def __init__(self, dtype: DTypeLike, width: int | None = None) -> None:
+    def __init__(self, dtype: DTypeLike, width: int | None = None, folder: Path | None = None) -> None:
+        self._folder = folder
         self._dtype, self._shape = np.dtype(dtype), () if width is None else (width,)
         self._row_bytes = self._dtype.itemsize * (1 if width is None else width)
         self._memory, self._rows = bytearray(), 0
@@ -60,9 +62,9 @@ class Spool:
         self._memory += block.tobytes()
         if self._file is None and len(self._memory) <= IN_MEMORY:
             return
-        with temporary_failures():
+        with temporary_failures(self._folder):
             if self._file is None:
-                self._file = tempfile.TemporaryFile(dir=machine.temporary_root())  # noqa: SIM115
+                self._file = tempfile.TemporaryFile(dir=self._folder or machine.temporary_root())  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
             self._file.write(self._memory)
             self._file.flush()
@@ -73,7 +75,7 @@ class Spool:
         first, size = start * self._row_bytes, (stop - start) * self._row_bytes
         data = self._memory[first : first + size]
         while self._file is not None and len(data) < size:
-            with temporary_failures():
+            with temporary_failures(self._folder):
                 data += os.pread(self._file.fileno(), size - len(data), first + len(data))
         return np.frombuffer(data, self._dtype).reshape(stop - start, *self._shape)
 

@@ -12,6 +12,7 @@ from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.info import sizes
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
+from ooc_solver.runtime import budget
 from ooc_solver.runtime.plan import RESERVED
 from ooc_solver.sizes import MIB, format_bytes
 from ooc_solver.transforms.chain import Prepared, prepare
@@ -48,6 +49,18 @@ def _likely_equalities(node_class: NodeClass) -> Bools:
     return equality
 
 
+def _preparation_bytes(problem: Problem) -> int:
+    """The peak before there is a plan, beyond the loaded libraries."""
+    preparing = problem.resident_bytes + budget.Counts.of_problem(problem).preparation_bytes()
+    return max(preparing, problem.written.reading_bytes)
+
+
+def _refuse_large_classes(problem: Problem, options: Options) -> None:
+    if not budget.fits(needed := _preparation_bytes(problem), options.memory):
+        solving = budget.Counts.of_problem(problem).solve_bytes(problem.resident_bytes)
+        raise budget.refusal(options.memory, "to plan this problem", max(solving, budget.LOADED + needed))
+
+
 def plan_prepared(prepared: Prepared, options: Options) -> Method:
     return method_type(options)(prepared.final(), prepared.reduced_survey.equalities, options)
 
@@ -63,12 +76,13 @@ def summarise(method: Method, options: Options) -> dict[str, Any]:
     plan, model, components = method.plan, method.problem.model, method.expected_components()
     presolved = method.problem.find(PresolveStep)  # type: ignore[type-abstract]
     unused = plan.components["runtime"] - components["runtime"]
+    preparing = budget.LOADED + _preparation_bytes(model)
     return sizes(model.written) | {
         "with_risk": _sizes(model) if model.is_extended else None,
         "presolved": _sizes(presolved) if presolved else None,
         "memory_bytes": options.memory,
-        "projected_memory_bytes": max(sum(components.values()), plan.setup_bytes - unused),
-        "minimum_memory_bytes": plan.minimum_bytes,
+        "projected_memory_bytes": max(sum(components.values()), plan.setup_bytes - unused, preparing),
+        "minimum_memory_bytes": max(plan.minimum_bytes, preparing),
         "scratch_bytes": plan.scratch_bytes,
         "method": options.method,
         "linking": method.linking,

@@ -3,11 +3,11 @@
 import os
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from ooc_solver.errors import InputError, ModelWarning
-from ooc_solver.io.smps import files
+from ooc_solver.io.smps import census, files
 from ooc_solver.io.smps.core_file import read_core
 from ooc_solver.io.smps.periods import one_period, read_periods
 from ooc_solver.io.smps.problem import assemble
@@ -15,6 +15,7 @@ from ooc_solver.io.smps.records import SectionReader
 from ooc_solver.io.smps.sampling import sampled
 from ooc_solver.io.smps.stoch import no_stoch, read_stoch
 from ooc_solver.model.problem import Problem
+from ooc_solver.runtime.budget import OverBudget, current_budget
 
 __all__ = ["read_smps"]
 
@@ -49,6 +50,19 @@ def read_smps(
     others = None if time is None or stoch is None else (Path(time), Path(stoch))
     if others is None and (trio := files.listed(path)):
         path, others = trio[0], trio[1:]
+    with suppress(OverBudget):
+        return _read(path, others, normalize, relax, sample, seed)
+    raise census.refusal(current_budget(), [path, *(others or files.siblings(path) or ())])
+
+
+def _read(
+    path: Path,
+    others: tuple[Path, Path] | None,
+    normalize: bool,
+    relax: bool,
+    sample: int | Sequence[int] | None,
+    seed: int,
+) -> Problem:
     with ExitStack() as stack:
         reader = stack.enter_context(closing(SectionReader(path)))
         model = read_core(reader, relax)
@@ -70,7 +84,7 @@ def read_smps(
             randomness = no_stoch(reader, model, periods)
             if files.is_core_name(path):
                 message = f"{path}: no time or stoch file has this stem, so the core is read as one node"
-                warnings.warn(message, ModelWarning, stacklevel=2)
+                warnings.warn(message, ModelWarning, stacklevel=3)
         if sample is not None:
             randomness = sampled(model, periods, randomness, sample, seed, normalize)
         problem = assemble(model, periods, randomness, normalize)

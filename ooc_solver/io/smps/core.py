@@ -7,7 +7,10 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.entries import EntryList, KeyedEntries, key
-from ooc_solver.io.smps.records import LineError, NameIndex, SectionReader, number, quote
+from ooc_solver.io.smps.lines import Lines, require
+from ooc_solver.io.smps.names import NameIndex
+from ooc_solver.io.smps.records import SectionReader
+from ooc_solver.io.smps.syntax import LineError, number, quote
 
 Items = list[tuple[int, float]]
 
@@ -24,6 +27,7 @@ BOUNDS = {
     "UI": (None, math.nan),
 }
 INTEGER_BOUNDS = ("BV", "LI", "UI")
+VALUED_BOUNDS = ("LO", "UP", "FX", "LI", "UI")
 
 
 class Core:
@@ -50,6 +54,45 @@ class Core:
             return [(key(kind, row), value)]
         return [(key(en.CONSTANT, 0), value)] if row == self.objective and kind == en.RHS else []
 
+    def coefficient_keys(self, columns: Ints, rows: Ints) -> Ints:
+        """The key of each `coefficient`, or -1 if it has none."""
+        costs = np.where(rows == self.objective, key(en.COST, columns), -1)
+        return np.where(np.asarray(self.senses)[rows] != ord("N"), key(en.MATRIX, columns, rows), costs)
+
+    def limit_keys(self, kind: int, rows: Ints) -> Ints:
+        """The key of each `limit`, or -1 if it has none."""
+        constant = np.where((rows == self.objective) & (kind == en.RHS), key(en.CONSTANT, 0), -1)
+        return np.where(np.asarray(self.senses)[rows] != ord("N"), key(kind, rows), constant)
+
+    def bounds(self, lines: Lines) -> KeyedEntries:
+        """The entries of lines `type vector column [value]`, in their order."""
+        codes = np.array(lines.field(0), object)
+        has_value = lines.is_among(0, VALUED_BOUNDS)
+        require(set(codes) <= BOUNDS.keys() and ((3 + has_value <= lines.counts) & (lines.counts <= 4)).all())
+        columns, values = self.columns.find_all(lines.field(2)), np.zeros(len(lines))
+        values[has_value] = lines.take(has_value).values(3)
+        parts = [EntryList().arrays()]
+        for code in set(codes):
+            for kind, at in zip((en.LOWER, en.UPPER), BOUNDS[code], strict=True):
+                if at is not None:
+                    given = values if math.isnan(at) else np.full(len(lines), at)
+                    parts.append(KeyedEntries(key(kind, columns), given, lines.numbers).take(codes == code))
+        entries = KeyedEntries.join(parts)
+        return entries.take(np.argsort(entries.lines, kind="stable"))
+
+    def only_bound(self, column: int, value: float) -> Items:
+        """New entries for the one bound that the core gives a column."""
+        keys, values, lines = self.entries
+        wanted = (key(en.LOWER, column), key(en.UPPER, column))
+        places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+        given = [at for at, item in zip(places, wanted, strict=True) if len(keys) and keys[at] == item]
+        if len({(lines[at], values[at]) for at in given}) != 1:
+            raise LineError(
+                f"the core gives {quote(self.columns.name(column))} {'two bounds' if given else 'no bound'}; "
+                "say which is meant, as in: UP vector column value"
+            )
+        return [(int(keys[at]), value) for at in given]
+
     def bound(self, fields: list[str]) -> tuple[str, int, Items]:
         """The vector's name, the column and the entries of `type [vector] column [value]`."""
         code = fields[0].upper()
@@ -57,7 +100,7 @@ class Core:
             raise LineError(f"the bound type {code}: semi-continuous columns are not supported")
         if code not in BOUNDS:
             raise LineError(f"unknown bound type {quote(fields[0])}")
-        needs_value = code in ("LO", "UP", "FX", "LI", "UI")
+        needs_value = code in VALUED_BOUNDS
         if not 2 + needs_value <= len(fields) <= 4:
             raise LineError(f"expected {code}, a vector's name, a column{' and a value' * needs_value}")
         named = len(fields) == 4 or (len(fields) == 3 and not needs_value and self.columns.knows(fields[2]))
@@ -71,6 +114,8 @@ class Core:
 
     def values(self, keys: Ints, absent_range: float | None = None) -> Floats:
         """The core's value for each key, or the default."""
+        if len(keys) > en.BATCH:
+            return np.concatenate([self.values(keys[batch], absent_range) for batch in en.batches(len(keys))])
         kinds, (first, _) = en.kinds(keys), en.indices(keys)
         values = np.where(kinds == en.UPPER, np.inf, 0.0)
         ranges = kinds == en.RANGE

@@ -1,6 +1,7 @@
 """Every number of a model has one integer key: its kind and up to two indices."""
 
 from array import array
+from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,10 +14,16 @@ COST, LOWER, UPPER, RHS, RANGE, MATRIX, QUADRATIC, CONSTANT = range(8)
 
 INFINITY = 1e20  # a limit this large is no limit
 
+BATCH = 2**16  # entries worked on at a time, to keep temporaries small
+
 _BITS = 30  # the limit on a file's size keeps indices below 2^30
 _MASK = (1 << _BITS) - 1
 
 _Index = TypeVar("_Index", int, Ints)
+
+
+def batches(count: int) -> Iterator[slice]:
+    return (slice(start, start + BATCH) for start in range(0, count, BATCH))
 
 
 def key(kind: int, first: _Index, second: _Index | int = 0) -> _Index:
@@ -29,6 +36,11 @@ def kinds(keys: Ints) -> Ints:
 
 def indices(keys: Ints) -> tuple[Ints, Ints]:
     return keys >> _BITS & _MASK, keys & _MASK
+
+
+def of_kind(keys: Ints, kind: int) -> slice:
+    """Among sorted keys."""
+    return slice(*np.searchsorted(keys, [key(kind, 0), key(kind + 1, 0)]).tolist())
 
 
 def is_limit(keys: Ints) -> Bools:
@@ -55,11 +67,14 @@ class KeyedEntries(NamedTuple):
     values: Floats
     lines: Ints
 
-    def take(self, chosen: Ints | Bools) -> "KeyedEntries":
+    def take(self, chosen: Ints | Bools | slice) -> "KeyedEntries":
         return KeyedEntries(self.keys[chosen], self.values[chosen], self.lines[chosen])
 
-    def sorted(self) -> "KeyedEntries":
-        return self.take(np.argsort(self.keys, kind="stable"))
+    def sort(self, *others: Ints) -> None:
+        """In place, as the entries may be many. Other arrays are put in the same order."""
+        order = np.argsort(self.keys, kind="stable")
+        for column in (*self, *others):
+            column[:] = column[order]
 
     @staticmethod
     def join(parts: "list[KeyedEntries]") -> "KeyedEntries":
@@ -83,6 +98,10 @@ class EntryList:
     def extend(self, items: list[tuple[int, float]], line: int) -> None:
         for item, value in items:
             self.append(item, value, line)
+
+    def add_arrays(self, keys: Ints, values: Floats, lines: Ints) -> None:
+        for own, added in zip((self.keys, self.values, self.lines), (keys, values, lines), strict=True):
+            own.frombytes(np.ascontiguousarray(added, own.typecode).view(np.uint8).data)
 
     def arrays(self) -> KeyedEntries:
         return KeyedEntries(np.asarray(self.keys), np.asarray(self.values), np.asarray(self.lines))

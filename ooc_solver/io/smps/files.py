@@ -4,7 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from ooc_solver.errors import InputError
-from ooc_solver.io.smps.records import SectionReader, quote
+from ooc_solver.io.smps.records import SectionReader
+from ooc_solver.io.smps.syntax import quote
 from ooc_solver.io.text import read_lines
 
 SUFFIXES = {"core": (".cor", ".core", ".mps", ".qps"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch")}
@@ -29,19 +30,31 @@ def _neighbours(path: Path) -> list[Path]:
     return []
 
 
+def _alike(given: Path, part: str) -> list[Path]:
+    """The file of one part that has the given file's stem, if there is one."""
+    stem = _plain(given).stem
+    alike = [path for path in _neighbours(given) if _plain(path).stem.casefold() == stem.casefold()]
+    paths = [path for path in alike if role(path) == part]
+    paths = [path for path in paths if _plain(path).stem == stem] or paths
+    if part == "core":  # an MPS file beside a core is as a rule its extensive form
+        paths = list(filter(is_core_name, paths)) or paths
+    if len(paths) > 1:
+        raise InputError(f"{given}: its {part} file could be {paths[0]} or {paths[1]}; name all three files")
+    return paths
+
+
+def _beside(empty: Path) -> tuple[Path, Path, Path]:
+    """StochasticPrograms.jl takes an empty `.smps` file for the three that have its stem."""
+    found = {part: _alike(empty, part) for part in SUFFIXES}
+    for part, paths in found.items():
+        if not paths:
+            raise InputError(f"{empty}, line 1: the file is empty, and no {part} file has its stem")
+    return found["core"][0], found["time"][0], found["stoch"][0]
+
+
 def siblings(core: Path) -> tuple[Path, Path] | None:
     """The time and stoch files that have the core's stem, if there are any."""
-    stem = _plain(core).stem
-    alike = [path for path in _neighbours(core) if _plain(path).stem.casefold() == stem.casefold()]
-    found = {}
-    for part in ("time", "stoch"):
-        paths = [path for path in alike if role(path) == part]
-        paths = [path for path in paths if _plain(path).stem == stem] or paths
-        if len(paths) > 1:
-            raise InputError(
-                f"{core}: its {part} file could be {paths[0]} or {paths[1]}; name all three files"
-            )
-        found[part] = paths
+    found = {part: _alike(core, part) for part in ("time", "stoch")}
     if found["time"] and found["stoch"]:
         return found["time"][0], found["stoch"][0]
     for part, other in (("time", "stoch"), ("stoch", "time")):
@@ -58,6 +71,8 @@ def listed(path: Path) -> tuple[Path, Path, Path] | None:
             names.append((number, name))
         if len(names) > 3:
             break
+    if not names and _plain(path).suffix.lower() == ".smps":
+        return _beside(path)
     if not names or SectionReader.is_keyword(names[0][1].split()[0]):
         return None
     if len(names) == 1 and len(names[0][1].split()) == 3:

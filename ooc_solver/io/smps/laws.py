@@ -107,17 +107,20 @@ def law_tree(
 
 def _owners(core: Core, stoch: Stoch) -> Ints:
     """The one law that sets each distinct key."""
-    keys, _, lines = stoch.entries
-    laws, last = stoch.subjects[stoch.outcomes], last_of_runs(keys)
-    for at in np.flatnonzero(last_of_runs(laws) & ~last):
-        message = f"{core.describe(keys[at])} already belongs to another block or period, on line {lines[at]}"
-        raise stoch.reader.error(message, lines[at + 1])
-    return laws[last]
+    owners = np.zeros(len(stoch.entries.keys), int)
+    for span, (keys, _, lines), outcomes in stoch.entries.pieces():
+        laws, last = stoch.subjects[outcomes], last_of_runs(keys)
+        for at in np.flatnonzero(last_of_runs(laws) & ~last):
+            what = core.describe(keys[at])
+            message = f"{what} already belongs to another block or period, on line {lines[at]}"
+            raise stoch.reader.error(message, lines[at + 1])
+        owners[span] = laws[last]
+    return owners
 
 
 def _revealed(core: Core, periods: Periods, stoch: Stoch, firsts: Ints, owners: Ints) -> Ints:
     """The period of each law: as the file says, or else the first that needs it."""
-    keys, _, lines = stoch.entries.take(last_of_runs(stoch.entries.keys))
+    keys, lines = stoch.entries.keys, stoch.entries.lines
     needed = periods.of_keys(keys)
     earliest = np.full(len(firsts), len(periods) - 1)
     np.minimum.at(earliest, owners, needed)

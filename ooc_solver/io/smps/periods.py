@@ -1,5 +1,6 @@
 """The time file: which period each row and column belongs to."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,9 @@ from ooc_solver.arrays import Ints
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.core import Core
 from ooc_solver.io.smps.entries import KeyedEntries
-from ooc_solver.io.smps.records import LineError, NameIndex, SectionReader, quote
+from ooc_solver.io.smps.names import NameIndex
+from ooc_solver.io.smps.records import SectionReader
+from ooc_solver.io.smps.syntax import LineError, quote
 
 MAX_PERIODS = 100_000
 
@@ -40,17 +43,23 @@ class Periods:
         periods[chosen] = np.maximum(self.of_columns[first[chosen]], self.of_columns[second[chosen]])
         return periods
 
+    def too_early(self, entries: KeyedEntries) -> Iterator[tuple[int, int, int]]:
+        """The column, row and line of each entry whose row comes in an earlier period than its column."""
+        for batch in en.batches(len(entries.keys)):
+            keys, values, lines = (array[batch] for array in entries)
+            used = np.flatnonzero((en.kinds(keys) == en.MATRIX) & (values != 0))
+            columns, rows = en.indices(keys[used])
+            for at in np.flatnonzero(self.of_columns[columns] > self.of_rows[rows]):
+                yield columns[at], rows[at], lines[used[at]]
+
     def check_order(self, core: Core, entries: KeyedEntries, reader: SectionReader) -> None:
         """No row may use a decision that has not been taken yet."""
-        used = np.flatnonzero((en.kinds(entries.keys) == en.MATRIX) & (entries.values != 0))
-        columns, rows = en.indices(entries.keys[used])
-        for at in np.flatnonzero(self.of_columns[columns] > self.of_rows[rows]):
-            row, column = rows[at], columns[at]
+        for column, row, line in self.too_early(entries):
             raise reader.error(
                 f"row {quote(core.rows.name(row))} of {self.describe(self.of_rows[row])} uses column "
                 f"{quote(core.columns.name(column))} of the later {self.describe(self.of_columns[column])}; "
                 "check the time file",
-                entries.lines[used[at]],
+                line,
             )
 
 
@@ -68,6 +77,7 @@ def read_periods(reader: SectionReader, core: Core) -> Periods:
         else:
             reader.read(parser.period)
     periods = parser.finish()
+    parser.check_unknown_rows(periods)
     periods.check_order(core, core.entries, core.reader)
     return periods
 
@@ -77,6 +87,9 @@ class _TimeParser:
         self.reader, self.core = reader, core
         self.names = NameIndex("period")
         self.starts: list[tuple[int, int]] = []  # the first column and row of each period, if implicit
+        self.unknown_rows: dict[
+            int, tuple[str, int]
+        ] = {}  # by period: the name of its first row, and the line
         self.assigned = {index.noun: np.full(len(index), -1) for index in (core.columns, core.rows)}
 
     def period(self, fields: list[str]) -> None:
@@ -87,7 +100,10 @@ class _TimeParser:
             return
         if len(fields) != 3 or len(self.starts) < len(self.names):
             raise LineError("expected a period's first column, its first row and its name")
-        column, row = self.core.columns[fields[0]], self.core.rows[fields[1]]
+        column, rows = self.core.columns[fields[0]], self.core.rows
+        is_unknown = self.reader.may_guess and not rows.knows(fields[1])
+        previous = self.starts[-1][1] if self.starts else 0
+        row = previous if is_unknown else rows[fields[1]]
         if not self.starts:
             column = row = 0  # files often name the objective here, wherever it stands
         elif column < self.starts[-1][0] or row < self.starts[-1][1]:
@@ -97,6 +113,8 @@ class _TimeParser:
                 "put the core in time order, or write an explicit time file"
             )
         self.names.add(fields[2])
+        if is_unknown:
+            self.unknown_rows[len(self.starts)] = fields[1], self.reader.line
         self.starts.append((column, row))
 
     def assign(self, index: NameIndex, fields: list[str]) -> None:
@@ -112,6 +130,9 @@ class _TimeParser:
         if not self.names:
             raise self.reader.error("the time file names no period")
         columns, rows = self.assigned["column"], self.assigned["row"]
+        for period in sorted(self.unknown_rows.keys() - {0}, reverse=True):
+            following = self.starts[period + 1][1] if period + 1 < len(self.starts) else len(rows)
+            self.starts[period] = self.starts[period][0], following
         if self.starts:
             for periods, starts in zip((columns, rows), zip(*self.starts, strict=True), strict=True):
                 unset = np.flatnonzero(periods < 0)
@@ -121,3 +142,18 @@ class _TimeParser:
             for at in np.flatnonzero(periods < 0).tolist():
                 raise self.reader.error(f"the {index.noun} {quote(index.name(at))} is given no period")
         return Periods(self.names, columns, rows)
+
+    def check_unknown_rows(self, periods: Periods) -> None:
+        """AMPL names a first row even for a period that has none. Any other unknown row is a mistake."""
+        if not self.unknown_rows:
+            return
+        has_rows = set(periods.of_rows[np.asarray(self.core.senses) != ord("N")].tolist())
+        has_rows |= {periods.of_columns[column] for column, _, _ in periods.too_early(self.core.entries)}
+        for period, (name, line) in self.unknown_rows.items():
+            if period in has_rows:
+                raise self.reader.error(str(self.core.rows.unknown(name)), line)
+        for period, (name, line) in self.unknown_rows.items():
+            message = (
+                f"the core has no row {quote(name)}, so {periods.describe(period)} is taken to have none"
+            )
+            self.reader.warn(message, line)

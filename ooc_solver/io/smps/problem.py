@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,11 @@ from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.probabilities import check_signs
 from ooc_solver.io.smps.scenarios import ScenarioTree, scenario_tree
 from ooc_solver.io.smps.stoch import Stoch
-from ooc_solver.io.smps.tables import Inheritance, OutcomesOfSource, tabulate
-from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass
+from ooc_solver.io.smps.tables import DenseTable, Inheritance, OutcomesOfSource, SpooledTable, tabulate
+from ooc_solver.model.classes import FIELDS, Field, NodeClass
 from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.runtime.budget import current_budget
+from ooc_solver.runtime.spool import Spool
 from ooc_solver.transforms.carry import add_copies
 
 SmpsTree = LawTree | ScenarioTree
@@ -26,6 +29,9 @@ SmpsTree = LawTree | ScenarioTree
 # What Python's objects take, apart from the contents of arrays.
 _CLASS_BYTES = 6000
 _ARRAY_BYTES = 300
+_MOST_CELLS = 64  # of the tables on disk, for each entry of the file
+_STEP_BYTES = 260  # the peak for each entry, if the tables are steps
+_HELD_BYTES = 17  # for a value of a table in memory, while its constant columns are dropped
 
 
 class SmpsProblem(Problem):
@@ -73,7 +79,7 @@ def assemble(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> Pro
     else:
         tree, sources, outcomes = law_tree(core, periods, stoch, normalize)
     with context(str(core.reader.path)):
-        layout = PeriodLayout(core, periods, stoch.entries.keys[last_of_runs(stoch.entries.keys)])
+        layout = PeriodLayout(core, periods, stoch.entries.keys)
     factors = _factors(core, stoch, inheritance, layout, sources, outcomes)
     senses = np.asarray(core.senses)
     classes: list[NodeClass] = []
@@ -85,8 +91,8 @@ def assemble(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> Pro
             name=periods.names.name(period),
             parent=period - 1,
             count=tree.counts[period],
-            columns=Names.of(map(core.columns.name, block.columns.tolist())),
-            rows=Names.of(map(core.rows.name, block.rows.tolist())),
+            columns=core.columns.select(block.columns),
+            rows=core.rows.select(block.rows),
             W=block.patterns["W"],
             T=block.patterns["T"],
             Q=block.patterns["Q"],
@@ -107,20 +113,46 @@ def _factors(
     outcomes: OutcomesOfSource,
 ) -> dict[int, dict[str, list[RandomFactor]]]:
     """For each period and part, a table from each source that touches it."""
-    keys, values, _ = stoch.entries
-    ends = np.flatnonzero(last_of_runs(keys)) + 1
-    sizes, defaults = np.diff(ends, prepend=0), core.values(keys[ends - 1])
-    order = np.lexsort((sources, layout.parts, layout.periods))
-    edges = np.flatnonzero(last_of_runs(sources[order], layout.parts[order], layout.periods[order])) + 1
+    budget = current_budget()
+    if stoch.entries.is_spilled and _is_sparse(stoch, layout, sources, outcomes):
+        budget.claim("steps", _STEP_BYTES * int(stoch.entries.counts.sum()))
+        stoch.entries.gather()
+    spool = Spool(np.float64, folder=budget.folder)
+    parts: dict[tuple[int, int, int], list[tuple[Ints, Any]]] = defaultdict(list)
+    for piece in stoch.entries.pieces():
+        keys, sizes = stoch.entries.keys[piece.span], stoch.entries.counts[piece.span]
+        ends, defaults = np.cumsum(sizes), core.values(keys)
+        places = sources[piece.span], layout.parts[piece.span], layout.periods[piece.span]
+        order = np.lexsort(places)
+        edges = np.flatnonzero(last_of_runs(*(column[order] for column in places))) + 1
+        for group in np.split(order, edges)[:-1]:
+            source, part, period = (int(column[group[0]]) for column in places)
+            columns = np.repeat(np.arange(len(group), dtype=np.int32), sizes[group])
+            chosen, rows = _runs(ends[group], sizes[group]), outcomes(source, period)
+            given = piece.outcomes[chosen], columns, piece.entries.values[chosen]
+            table = tabulate(inheritance, rows, defaults[group], *given)
+            kept = SpooledTable.of(table, len(rows), spool) if stoch.entries.is_spilled else table
+            parts[period, part, source].append((layout.positions[piece.span][group], kept))
+
     factors: dict[int, dict[str, list[RandomFactor]]] = defaultdict(lambda: defaultdict(list))
-    for group in np.split(order, edges)[:-1]:
-        source, period, part = (int(column[group[0]]) for column in (sources, layout.periods, layout.parts))
-        columns = np.repeat(np.arange(len(group), dtype=np.int32), sizes[group])
-        chosen = _runs(ends[group], sizes[group])
-        rows = outcomes(source, period)
-        table = tabulate(inheritance, rows, defaults[group], stoch.outcomes[chosen], columns, values[chosen])
-        factors[period][PARTS[part]].append(RandomFactor(source, len(rows), layout.positions[group], table))
+    held = 0
+    for (period, part, source), blocks in sorted(parts.items()):
+        positions, height = np.concatenate([own for own, _ in blocks]), len(outcomes(source, period))
+        tables = [table for _, table in blocks]
+        whole = SpooledTable.side_by_side(tables) if stoch.entries.is_spilled else tables[0]
+        if stoch.entries.is_spilled and not budget.may_spill:
+            held += _HELD_BYTES * height * len(positions)
+            budget.claim("tables", held)
+            whole = DenseTable(whole.take(np.arange(height)))
+        factors[period][PARTS[part]].append(RandomFactor(source, height, positions, whole))
     return factors
+
+
+def _is_sparse(stoch: Stoch, layout: PeriodLayout, sources: Ints, outcomes: OutcomesOfSource) -> bool:
+    """Whether whole tables would be far larger than the file, so that steps in memory serve better."""
+    pairs, widths = np.unique([sources, layout.periods], axis=1, return_counts=True)
+    cells = sum(len(outcomes(*pair)) * width for pair, width in zip(pairs.T, widths.tolist(), strict=True))
+    return bool(cells > _MOST_CELLS * stoch.entries.counts.sum())
 
 
 def _runs(ends: Ints, sizes: Ints) -> Ints | slice:

@@ -1,16 +1,21 @@
-"""Sections, fields, names and numbers: the syntax that the three files share."""
+"""Sections and their lines: the syntax that the three files share."""
 
-import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 from ooc_solver.errors import InputError, ModelWarning
-from ooc_solver.io.text import read_lines
+from ooc_solver.io.smps.lines import Lines, data_runs
+from ooc_solver.io.smps.syntax import LineError, is_number, quote
+from ooc_solver.io.text import read_blocks
 
 Handler = Callable[[list[str]], None]
+RunHandler = Callable[[Lines], None]
+
+SHORTEST_RUN = 32  # lines that are worth reading at once
 
 QUADRATIC_SECTIONS = {"QUADOBJ", "QMATRIX", "QSECTION"}
 SECTIONS = {
@@ -39,75 +44,7 @@ UNSUPPORTED = {
 }
 _KEYWORDS = {"ENDATA", *UNSUPPORTED}.union(*SECTIONS.values())
 _QUALIFIERS = {"DISCRETE", "REPLACE", "ADD", "MULTIPLY", "IMPLICIT", "EXPLICIT", "LP", "MIN", "MAX"}
-_FORTRAN = str.maketrans("dD\u2212", "ee-")
 _REMARK = re.compile(r"\s(\$|[*#]\s).*")
-
-
-class LineError(Exception):
-    """What is wrong with a line. A handler that raises it has changed nothing."""
-
-
-def quote(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def number(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        try:
-            value = float(text.translate(_FORTRAN))
-        except ValueError:
-            value = math.nan
-    if value != value or "_" in text:
-        hint = "; write a decimal point and no thousands separator" if "," in text else ""
-        raise LineError(f"{quote(text)} is not a number{hint}")
-    return value
-
-
-def is_number(text: str) -> bool:
-    with suppress(LineError):
-        number(text)
-        return True
-    return False
-
-
-class NameIndex(dict[str, int]):
-    """Numbers by name. A name that is missing may match just one other in letter case."""
-
-    def __init__(self, noun: str) -> None:
-        self.noun = noun
-        self._folded: dict[str, list[str]] = {}
-        self._names: list[str] = []
-        self._seen = 0
-
-    def add(self, name: str) -> int:
-        if name in self:
-            raise LineError(f"the {self.noun} {quote(name)} is defined twice")
-        self[name] = len(self)
-        self._names.append(name)
-        return len(self) - 1
-
-    def name(self, position: int) -> str:
-        return self._names[position]
-
-    def like(self, name: str) -> list[str]:
-        for known in self._names[self._seen :]:
-            self._folded.setdefault(known.casefold(), []).append(known)
-        self._seen = len(self)
-        return self._folded.get(name.casefold(), [])
-
-    def knows(self, name: str) -> bool:
-        return name in self or bool(self.like(name))
-
-    def __missing__(self, name: str) -> int:
-        matches = self.like(name)
-        if len(matches) == 1:
-            return self[matches[0]]
-        hint = "" if name.isascii() else "; if the files differ in encoding, save them all as UTF-8"
-        if matches:
-            hint = f"; in another letter case it could be {quote(matches[0])} or {quote(matches[1])}"
-        raise LineError(f"unknown {self.noun} {quote(name)}{hint}")
 
 
 class SectionReader:
@@ -119,15 +56,38 @@ class SectionReader:
         self.line = 0
         self.header: list[str] = []
         self.complete = True  # the last part read had its ENDATA
+        self.may_guess = False  # every plain reading of this line has failed
+        self.before_block: Callable[[], None] = _nothing  # so that a parser can claim its memory
         self._margin: int | None = None  # some files are indented as a whole
         self._last_line_ended = True
+        self._handle_run: RunHandler | None = None
+        self._block: tuple[int, list[str]] = 0, []
         self._lines = self._read_lines()
 
     def _read_lines(self) -> Iterator[tuple[int, str]]:
-        self._last_line_ended = yield from read_lines(self.path)
+        """The lines that the present section's handler of runs does not take."""
+        for first, texts in read_blocks(self.path):
+            self.before_block()
+            done, self._block = 0, (first, texts)
+            if self._margin is not None and not self.fixed:
+                for run in data_runs(first, texts, _KEYWORDS, self._margin):
+                    yield from enumerate(texts[done : run.numbers[0] - first], first + done)
+                    done = int(run.numbers[-1] + 1 if self._takes(run) else run.numbers[0]) - first
+            yield from enumerate(texts[done:], first + done)
+        self._last_line_ended = not texts[-1].strip()
+
+    def _takes(self, run: Lines) -> bool:
+        if self._handle_run is None or self.fixed or len(run) < SHORTEST_RUN:
+            return False
+        try:
+            self._handle_run(run)
+        except LineError:
+            return False
+        self.line = int(run.numbers[-1])
+        return True
 
     def close(self) -> None:
-        self._lines = iter(())
+        self._lines, self._handle_run, self.before_block = iter(()), None, _nothing
 
     @staticmethod
     def is_keyword(word: str) -> bool:
@@ -190,21 +150,34 @@ class SectionReader:
     def no_data(fields: list[str]) -> None:
         raise LineError("expected the name of a section")
 
-    def read(self, handle: Handler) -> None:
-        """Pass the fields of each line to `handle`, up to the next header."""
-        self.header = []
+    def read(self, handle: Handler, handle_run: RunHandler | None = None) -> None:
+        """Pass the fields of each line to `handle`, up to the next header.
+
+        `handle_run` is offered many lines at once, and may decline them with a LineError.
+        """
+        self.header, self._handle_run = [], handle_run
         for line, text in self._lines:
             fields = text.split()
             if not fields or (fields[0][0] in "*#" and self._is_comment(text, fields)):
                 continue
             self.line = line
             if fields[0].upper() in _KEYWORDS and self._is_header(text, fields):
-                self.header = fields
+                self.header, self._handle_run = fields, None
                 return
-            try:
-                handle(self._fixed_fields(text) if self.fixed else fields)
-            except LineError as error:
-                self._retry(handle, text, error)
+            self._pass(handle, text, fields)
+
+    def read_each(self, handle: Handler, lines: Lines) -> None:
+        """For a handler of runs: pass some lines of its run one by one."""
+        first, texts = self._block
+        for line in lines.numbers.tolist():
+            self.line, text = line, texts[line - first]
+            self._pass(handle, text, text.split())
+
+    def _pass(self, handle: Handler, text: str, fields: list[str]) -> None:
+        try:
+            handle(self._fixed_fields(text) if self.fixed else fields)
+        except LineError as error:
+            self._retry(handle, text, error)
 
     def _indent(self, text: str) -> int:
         return len(text) - len(text.lstrip()) - (self._margin or 0)
@@ -234,16 +207,24 @@ class SectionReader:
         return [field.strip() for field in fields if field.strip()]
 
     def _retry(self, handle: Handler, text: str, error: LineError) -> None:
-        """Try the other ways to read a line: as a comment, in the other format, without a remark."""
+        """Try to read a line in other ways: as a comment, in the other format, without a remark, by guess."""
         fields = text.split()
         if fields[0] == "$":
             return
         bare = _REMARK.sub("", text)
-        for other in (fields, bare.split(), self._fixed_fields(bare)):
-            with suppress(LineError):
-                handle(other)
-                self.fixed |= any(" " in field for field in other)
-                return
+        try:
+            for may_guess, other in product((False, True), (fields, bare.split(), self._fixed_fields(bare))):
+                self.may_guess = may_guess
+                with suppress(LineError):
+                    handle(other)
+                    self.fixed |= any(" " in field for field in other)
+                    return
+        finally:
+            self.may_guess = False
         if self._indent(text) <= 0 and len(fields[0]) > 2 and not any(map(is_number, fields)):
             raise self.error(f"unknown section {quote(fields[0])}, or a faulty line: {error}")
         raise self.error(str(error))
+
+
+def _nothing() -> None:
+    pass

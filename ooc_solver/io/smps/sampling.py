@@ -1,6 +1,6 @@
 """Replace the laws of each period by a seeded sample of their joint outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
 
@@ -10,14 +10,17 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.core import Core
-from ooc_solver.io.smps.entries import KeyedEntries, last_of_runs
+from ooc_solver.io.smps.entries import EntryList, KeyedEntries, last_of_runs
 from ooc_solver.io.smps.laws import arrange
 from ooc_solver.io.smps.periods import Periods
+from ooc_solver.io.smps.pieces import SortedEntries
 from ooc_solver.io.smps.probabilities import check_signs, check_sum
 from ooc_solver.io.smps.stoch import Continuous, Stoch
 from ooc_solver.io.smps.tables import Inheritance, tabulate
+from ooc_solver.runtime.budget import current_budget
 
 MOST_VALUES = 50_000_000
+_VALUE_BYTES, _OUTCOME_BYTES = 90, 150  # of a sample, at the peak
 
 
 def sampled(
@@ -36,19 +39,19 @@ def sampled(
         raise InputError(f"the sample would hold {total:,} values, beyond the limit of {MOST_VALUES:,}")
     sizes = sizes * (np.bincount(revealed, minlength=len(periods)) > 0)
     firsts, used = 1 + np.cumsum(sizes) - sizes, np.flatnonzero(sizes)
-    source, parts, numbers = (
-        _LawSampler(core, stoch, normalize),
-        [stoch.entries.take(owners[:0])],
-        [owners[:0]],
-    )
-    for law, rows in enumerate(outcomes):
-        size = int(sizes[revealed[law]])
-        parts.append(source.draw(law, rows, size, np.random.default_rng([seed, law])))
+    current_budget().claim("sample", _VALUE_BYTES * total + _OUTCOME_BYTES * int(sizes.sum()))
+    _check_sums(stoch, outcomes, normalize)
+    source, parts, numbers = _LawSampler(core, stoch), [EntryList().arrays()], [owners[:0]]
+    for law, own, own_outcomes in _by_law(stoch):
+        size, random = int(sizes[revealed[law]]), np.random.default_rng([seed, law])
+        parts.append(source.draw(law, own, own_outcomes, outcomes[law], size, random))
         numbers.append(firsts[revealed[law]] + np.arange(len(parts[-1].keys)) % size)
     entries, of_entries = KeyedEntries.join(parts), np.concatenate(numbers).astype(np.int32)
     en.make_infinite(entries)
     core.check_finite(entries, stoch.reader)
-    order, of_outcomes = np.argsort(entries.keys, kind="stable"), np.repeat(used, sizes[used])
+    entries.sort(of_entries)
+    drawn, of_outcomes = SortedEntries(), np.repeat(used, sizes[used])
+    drawn.add(entries, of_entries, is_last=True)
     is_first = firsts[of_outcomes] == 1 + np.arange(len(of_outcomes))
     return replace(
         stoch,
@@ -58,8 +61,7 @@ def sampled(
         periods=np.append(0, of_outcomes),
         probabilities=np.append(0.0, 1 / sizes[of_outcomes]),
         lines=np.full(1 + len(of_outcomes), stoch.lines[1]),
-        entries=entries.take(order),
-        outcomes=of_entries[order],
+        entries=drawn,
         continuous={},
     )
 
@@ -75,28 +77,37 @@ def _sizes(sample: int | Sequence[int], periods: int) -> Ints:
     return np.append(1, np.broadcast_to(np.array(given), periods - 1))
 
 
-class _LawSampler:
-    def __init__(self, core: Core, stoch: Stoch, normalize: bool) -> None:
-        self._core, self._stoch, self._normalize = core, stoch, normalize
-        self._inheritance, laws = Inheritance(stoch.parents), stoch.subjects[stoch.outcomes]
-        ends = np.cumsum(np.bincount(laws, minlength=len(stoch.names)))
-        self._entries = np.split(np.argsort(laws, kind="stable"), ends[:-1])
+def _check_sums(stoch: Stoch, outcomes: list[Ints], normalize: bool) -> None:
+    for law, rows in enumerate(outcomes):
+        total, line = stoch.probabilities[rows].sum(), stoch.lines[rows[0]]
+        if note := check_sum(stoch, stoch.names[law], total, line, normalize):
+            stoch.reader.warn(note.partition(";")[0] + "; sampling rescales them", line)
 
-    def draw(self, law: int, rows: Ints, size: int, random: np.random.Generator) -> KeyedEntries:
-        """`size` values of each of a law's keys, key after key."""
-        stoch, own = self._stoch, self._stoch.entries.take(self._entries[law])
+
+def _by_law(stoch: Stoch) -> Iterator[tuple[int, KeyedEntries, Ints]]:
+    """A law, all entries of some of its keys, and their outcomes. A large law comes several times."""
+    for _, entries, outcomes in stoch.entries.pieces():
+        laws = stoch.subjects[outcomes]
+        order = np.argsort(laws, kind="stable")
+        for own in np.split(order, np.flatnonzero(last_of_runs(laws[order])) + 1)[:-1]:
+            yield int(laws[own[0]]), entries.take(own), outcomes[own]
+
+
+class _LawSampler:
+    def __init__(self, core: Core, stoch: Stoch) -> None:
+        self._core, self._stoch, self._inheritance = core, stoch, Inheritance(stoch.parents)
+
+    def draw(
+        self, law: int, own: KeyedEntries, outcomes: Ints, rows: Ints, size: int, random: np.random.Generator
+    ) -> KeyedEntries:
+        """`size` values of each key, key after key. The outcomes that are drawn depend on `random` alone."""
+        stoch = self._stoch
         keys, _, lines = own.take(last_of_runs(own.keys))
         if law in stoch.continuous:
             start = self._core.values(keys, absent_range=0)
             values = _continuous(stoch.continuous[law], size, random, start)
         else:
-            weights = stoch.probabilities[rows]
-            line = stoch.lines[rows[0]]
-            if note := check_sum(stoch, stoch.names[law], weights.sum(), line, self._normalize):
-                stoch.reader.warn(note.partition(";")[0] + "; sampling rescales them", line)
-            if not len(keys):
-                return own
-            places = stoch.outcomes[self._entries[law]], keys.searchsorted(own.keys)
+            weights, places = stoch.probabilities[rows], (outcomes, keys.searchsorted(own.keys))
             table = tabulate(self._inheritance, rows, self._core.values(keys), *places, own.values)
             values = table.take(random.choice(len(rows), size, p=weights / weights.sum()))
         return KeyedEntries(np.repeat(keys, size), values.T.flatten(), np.repeat(lines, size))

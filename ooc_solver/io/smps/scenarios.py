@@ -6,6 +6,7 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.smps.core import Core
 from ooc_solver.io.smps.entries import last_of_runs
 from ooc_solver.io.smps.periods import Periods
+from ooc_solver.io.smps.pieces import Piece
 from ooc_solver.io.smps.probabilities import check_sum
 from ooc_solver.io.smps.stoch import Stoch
 from ooc_solver.io.smps.tables import Inheritance, OutcomesOfSource, tabulate
@@ -54,8 +55,9 @@ def scenario_tree(
     owners, parents = _levels(ancestors, branches, len(periods))
     probabilities = _conditional(parents, stoch.probabilities[owners[-1]], total if normalize else 1.0)
     owners[0] = np.append(np.flatnonzero(stoch.periods == 0), 0)[1:2]
-    _check_shared(core, periods, stoch, inheritance, branches, int(owners[0][0]))
-    sources = np.zeros(np.count_nonzero(last_of_runs(stoch.entries.keys)), int)
+    for piece in stoch.entries.pieces(periods.of_keys(stoch.entries.keys) < branches.max()):
+        _check_shared(core, periods, stoch, piece, inheritance, branches, int(owners[0][0]))
+    sources = np.zeros(len(stoch.entries.keys), int)
     return ScenarioTree(parents, probabilities), sources, lambda source, period: owners[period]
 
 
@@ -100,27 +102,33 @@ def _conditional(parents: list[Ints], path_probabilities: Floats, total: float) 
 
 
 def _check_shared(
-    core: Core, periods: Periods, stoch: Stoch, inheritance: Inheritance, branches: Ints, root: int
+    core: Core,
+    periods: Periods,
+    stoch: Stoch,
+    piece: Piece,
+    inheritance: Inheritance,
+    branches: Ints,
+    root: int,
 ) -> None:
     """A scenario may repeat the values of the nodes that it shares, but not change them."""
-    keys, values, lines = stoch.entries
+    _, (keys, values, lines), outcomes = piece
     ends = np.flatnonzero(last_of_runs(keys)) + 1
     sizes = np.diff(ends, prepend=0)
     needed = periods.of_keys(keys[ends - 1])
-    early = np.repeat(needed.astype(np.int32), sizes) < branches[stoch.outcomes]
-    early &= stoch.outcomes != root
+    early = np.repeat(needed.astype(np.int32), sizes) < branches[outcomes]
+    early &= outcomes != root
     for at in np.unique(np.searchsorted(ends, np.flatnonzero(early), side="right")):
         run = np.arange(ends[at] - sizes[at], ends[at])
         claims, period = run[early[run]], needed[at]
-        owners = stoch.outcomes[claims] if period else np.full(len(claims), root)
+        owners = outcomes[claims] if period else np.full(len(claims), root)
         if period:
             owners = _ancestors(stoch.parents, branches, np.full(len(branches), period + 1))[owners]
         rows, index = np.unique(owners, return_inverse=True)
         default = core.values(keys[run[:1]])
-        table = tabulate(inheritance, rows, default, stoch.outcomes[run], np.zeros_like(run), values[run])
+        table = tabulate(inheritance, rows, default, outcomes[run], np.zeros_like(run), values[run])
         for wrong in claims[table.take(index)[:, 0] != values[claims]]:
             raise stoch.reader.error(
-                f"{stoch.names[stoch.subjects[stoch.outcomes[wrong]]]} changes {core.describe(keys[wrong])} "
+                f"{stoch.names[stoch.subjects[outcomes[wrong]]]} changes {core.describe(keys[wrong])} "
                 f"in {periods.describe(period)}, where it shares its node with other scenarios",
                 lines[wrong],
             )

@@ -1,24 +1,33 @@
 """The stoch file, read as a list of outcomes that each change some numbers of the core."""
 
 from array import array
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.smps import entries as en
-from ooc_solver.io.smps.core import BOUNDS, INTEGER_BOUNDS, Core, Items
-from ooc_solver.io.smps.entries import EntryList, KeyedEntries, key
+from ooc_solver.io.smps import pieces
+from ooc_solver.io.smps.census import Census
+from ooc_solver.io.smps.core import Core, Items
+from ooc_solver.io.smps.entries import EntryList, KeyedEntries
+from ooc_solver.io.smps.lines import Lines, require
+from ooc_solver.io.smps.names import NameIndex
 from ooc_solver.io.smps.periods import Periods
-from ooc_solver.io.smps.records import LineError, NameIndex, SectionReader, is_number, number, quote
+from ooc_solver.io.smps.records import Handler, SectionReader
+from ooc_solver.io.smps.syntax import LineError, is_number, number, quote
+from ooc_solver.io.smps.targets import Targets
+from ooc_solver.runtime.budget import current_budget
 
 SAMPLE = "draw a tree from it with `import --sample N`"
 CONTINUOUS = ("UNIFORM", "NORMAL", "LOGNORM", "GAMMA", "BETA")
 
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
-_RANGE_NAMES = ("range", "ranges", "rng")
 
 
 class Continuous(NamedTuple):
@@ -27,16 +36,25 @@ class Continuous(NamedTuple):
     mode: str
 
 
+class _ScenarioNames(Sequence[str]):
+    def __init__(self, index: NameIndex) -> None:
+        self._index = index
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __getitem__(self, position: Any) -> Any:
+        return f"scenario {quote(self._index.name(position))}"
+
+
 @dataclass(frozen=True)
 class Stoch:
     """Outcome 0 is the core itself. The others are scenarios, or realisations of independent laws."""
 
     reader: SectionReader
-    names: list[str]  # of the laws or the scenarios, for messages
+    names: Sequence[str]  # of the laws or the scenarios, for messages
     is_scenarios: bool
-    # For each entry, sorted by key and then outcome, with ADD and MULTIPLY applied:
-    entries: KeyedEntries
-    outcomes: Ints
+    entries: pieces.SortedEntries  # with ADD and MULTIPLY applied
     continuous: dict[int, Continuous]  # by law; each has one outcome, which only names its entries
     # For each outcome:
     subjects: Ints  # its place in `names`
@@ -52,11 +70,17 @@ def no_stoch(reader: SectionReader, core: Core, periods: Periods) -> Stoch:
 
 def read_stoch(reader: SectionReader, core: Core, periods: Periods, is_sampled: bool = False) -> Stoch:
     parser = _StochParser(reader, core, periods)
-    handlers = {"INDEP": parser.independent, "BLOCKS": parser.block, "SCENARIOS": parser.scenario}
+    handlers = {
+        "INDEP": (parser.independent, parser.independent_run),
+        "BLOCKS": (parser.block, partial(parser.outcomes_run, "BL", parser.block)),
+        "SCENARIOS": (parser.scenario, partial(parser.outcomes_run, "SC", parser.scenario)),
+    }
+    reader.before_block = parser.between_blocks
     for section, words in reader.sections("stoch"):
         if section in handlers:
             parser.open(section, [word.upper() for word in words], is_sampled)
-            reader.read(handlers[section])
+            reader.read(*handlers[section])
+    reader.before_block = lambda: None
     if not reader.complete:
         parser.check_last_outcome()
     return parser.finish()
@@ -72,12 +96,41 @@ class _StochParser:
         self.names: list[str] = []
         self.laws: dict[tuple[object, int], int] = {}  # the first outcome, by identity and period
         self.scenarios = NameIndex("scenario")
-        self.vector_kinds: dict[str, int] = {}
-        self.known: dict[tuple[str, str], int] = {}  # keys by their two names, which most lines repeat
+        self.has_bounds = False  # on SC lines
+        self.targets = Targets(reader, core)
+        self.second_period = ""  # the name that this file has for it
         self.subjects, self.parents, self.periods = array("i", [-1]), array("i", [0]), array("i", [0])
         self.lines, self.modes, self.starts = array("I", [0]), array("b", [0]), array("q", [0])
         self.probabilities = array("d", [0.0])
-        self.entries = EntryList()
+        self.entries = EntryList()  # of the outcomes from `self.stored` on
+        self.sorted, self.stored, self.has_repeats = pieces.SortedEntries(), 0, False
+        self.nodes = self.counted = 0  # the nodes of the first scenarios
+
+    @property
+    def entry_count(self) -> int:
+        return self.starts[self.stored] + len(self.entries)
+
+    def between_blocks(self) -> None:
+        if self.starts[-1] - self.starts[self.stored] >= pieces.PIECE_ENTRIES:
+            self.store(len(self.starts) - 1)  # the last outcome may go on
+        self.claim_memory()
+
+    def claim_memory(self) -> None:
+        if self.scenarios:
+            branches = np.maximum(self.periods[self.counted + 1 :], 1)
+            self.nodes, self.counted = (
+                self.nodes + int((len(self.time) - branches).sum()),
+                len(self.scenarios),
+            )
+        census = Census(
+            periods=len(self.time),
+            outcomes=len(self.starts),
+            outcome_text=self.scenarios.text_bytes,
+            nodes=self.nodes,
+            laws=len(self.names),
+            keys=max(len(self.sorted.keys), self.entry_count - self.starts[-1]),
+        )
+        current_budget().claim("stoch", census.stoch_bytes())
 
     def open(self, section: str, words: list[str], is_sampled: bool) -> None:
         self.distribution = next((word for word in words if word in CONTINUOUS and section == "INDEP"), "")
@@ -100,12 +153,12 @@ class _StochParser:
         if len(fields) < 4:
             raise LineError("expected a column or RHS, a row, a value, an optional period and a probability")
         probability, period, change = _probability(fields[-1]), -1, fields[:-1]
-        is_bound = self.is_bound(fields)
+        is_bound = self.targets.is_bound(fields)
         if len(fields) > 5 or (len(fields) == 5 and not (is_bound and self.core.columns.knows(fields[2]))):
-            period, change = self.time.names[fields[-2]], fields[:-2]
+            period, change = self.period(fields[-2]), fields[:-2]
         if len(change) > 3 + is_bound:
             raise LineError("too many fields: INDEP takes one value on a line")
-        items = self.items(change)
+        items = self.targets.items(change)
         identity = tuple(item for item, _ in items) if items else tuple(change[:-1])
         name = "" if (identity, period) in self.laws else self.law_name(items, change)
         if not name and (self.distribution or self.subjects[self.laws[identity, period]] in self.continuous):
@@ -114,8 +167,46 @@ class _StochParser:
             parameters = _parameters(self.distribution, number(change[-1]), probability)
             self.continuous[len(self.names)] = Continuous(self.distribution, parameters, _MODES[self.mode])
             items, probability = [(item, 1.0) for item, _ in items], 1.0
+        self.note_period(fields[-2], period)
         self.realisation(identity, name, period, probability)
         self.entries.extend(items, self.reader.line)
+
+    def independent_run(self, lines: Lines) -> None:
+        """Lines `column row value [period] probability` of laws that have been seen."""
+        width = int(lines.counts[0])
+        require(width in (4, 5) and (lines.counts == width).all() and not self.distribution)
+        keys, values, probabilities = self.targets.keys(lines, 1), lines.values(2), lines.values(width - 1)
+        periods = np.full(len(lines), -1)
+        if width == 5:
+            named = {name: self.period(name) for name in set(lines.field(3))}
+            require(1 not in named.values() or self.second_period or len(self.time) != 2)
+            periods = np.fromiter(map(named.__getitem__, lines.field(3)), int, len(lines))
+        laws = zip(zip(keys.tolist(), strict=True), periods.tolist(), strict=True)
+        firsts = np.fromiter(map(self.laws.get, laws, repeat(0)), int, len(lines))
+        subjects = np.asarray(self.subjects)[firsts]
+        require(firsts.all() and np.isfinite(probabilities).all() and not self.continuous)
+        starts, modes = self.entry_count + np.arange(len(lines)), np.full(len(lines), self.mode)
+        columns = self.subjects, self.parents, self.periods, self.probabilities, self.lines, self.modes
+        added = subjects, firsts, periods, probabilities, lines.numbers, modes
+        for column, new in zip((*columns, self.starts), (*added, starts), strict=True):
+            column.frombytes(new.astype(column.typecode).tobytes())
+        self.entries.add_arrays(keys, values, lines.numbers)
+
+    def period(self, name: str) -> int:
+        """Of two periods only the second can reveal anything, so this file may have its own name for it."""
+        names = self.time.names
+        if len(names) == 2 and not names.knows(name):
+            is_name = name.isdigit() or not is_number(name)
+            if name == self.second_period or (self.reader.may_guess and is_name and not self.second_period):
+                return 1
+        return names[name]
+
+    def note_period(self, name: str, period: int) -> None:
+        if period == 1 and not self.second_period:
+            self.second_period = name
+            if not self.time.names.knows(name):
+                second = self.time.describe(1)
+                self.reader.warn(f"the time file has no period {quote(name)}; it is taken for {second}")
 
     def law_name(self, items: Items, fields: list[str]) -> str:
         return self.core.describe(items[0][0]) if items else quote(" ".join(fields[:-1]))
@@ -125,21 +216,35 @@ class _StochParser:
             return self.change(fields, "BL")
         if len(fields) not in (3, 4) or (len(fields) == 3 and not is_number(fields[2])):
             raise LineError("expected BL, the block's name, its period and a probability")
-        period = self.time.names[fields[2]] if len(fields) == 4 else -1
-        self.realisation(fields[1], f"block {quote(fields[1])}", period, _probability(fields[-1]))
+        period, probability = self.period(fields[2]) if len(fields) == 4 else -1, _probability(fields[-1])
+        self.note_period(fields[2], period)
+        self.realisation(fields[1], f"block {quote(fields[1])}", period, probability)
 
     def scenario(self, fields: list[str]) -> None:
         if not self.opens("SC", fields):
             return self.change(fields, "SC")
-        if len(fields) != 5:
+        # SCIP ends the line with a bound on the scenario's cost, which does not change the model.
+        has_bound = len(fields) == 6 and is_number(fields[5]) and (self.has_bounds or self.reader.may_guess)
+        if len(fields) != 5 and not has_bound:
             raise LineError("expected SC, the scenario's name, its parent, a probability and a period")
         name, above = fields[1].strip("'\""), fields[2].strip("'\"")
         is_root = above.upper() == "ROOT" and (above not in self.scenarios or above != fields[2])
         parent = 0 if is_root else self.scenarios[above] + 1
-        probability, period = _probability(fields[3]), self.time.names[fields[4]]
+        probability, period = _probability(fields[3]), self.period(fields[4])
         self.scenarios.add(name)
-        self.names.append(f"scenario {quote(name)}")
-        self.outcome(len(self.names) - 1, parent, period, probability)
+        self.has_bounds |= has_bound
+        self.note_period(fields[4], period)
+        self.outcome(len(self.scenarios) - 1, parent, period, probability)
+
+    def outcomes_run(self, code: str, open_outcome: Handler, lines: Lines) -> None:
+        """The values are read at once, and the BL or SC lines between them one by one."""
+        require(self.is_open and not self.core.columns.knows(code))
+        is_opening = lines.is_among(0, [code])
+        entries, openings = self.targets.entries(lines.take(~is_opening)), lines.take(is_opening)
+        first, starts = len(self.starts), self.entry_count + np.searchsorted(entries.lines, openings.numbers)
+        self.reader.read_each(open_outcome, openings)
+        self.starts[first:] = array("q", starts.tobytes())
+        self.entries.add_arrays(*entries)
 
     def opens(self, code: str, fields: list[str]) -> bool:
         """Whether this is a BL or SC line, rather than an entry of a column with that name."""
@@ -147,7 +252,7 @@ class _StochParser:
             return False
         if fields[0] in self.core.columns:
             with suppress(LineError):
-                self.items(fields)
+                self.targets.items(fields)
                 return False
         return True
 
@@ -165,93 +270,49 @@ class _StochParser:
         self.probabilities.append(probability)
         self.lines.append(self.reader.line)
         self.modes.append(self.mode)
-        self.starts.append(len(self.entries))
+        self.starts.append(self.entry_count)
         self.is_open = True
 
     def change(self, fields: list[str], code: str) -> None:
         if not self.is_open:
             raise LineError(f"expected a line that starts with {code} before any values")
-        if len(fields) == 3 and (item := self.known.get((fields[0], fields[1]))) is not None:
-            return self.entries.append(item, number(fields[2]), self.reader.line)
-        items = self.items(fields)
-        if len(fields) == 3 and len(items) == 1 and not self.is_bound(fields):
-            self.known[fields[0], fields[1]] = items[0][0]
-        self.entries.extend(items, self.reader.line)
-
-    def is_bound(self, fields: list[str]) -> bool:
-        if fields[0].upper() not in BOUNDS or fields[0].upper() in INTEGER_BOUNDS:
-            return False
-        return not (fields[0] in self.core.columns and len(fields) > 2 and fields[1] in self.core.rows)
-
-    def items(self, fields: list[str]) -> Items:
-        """The entries of `column row value [row value]`, the same for RHS or RANGES, or a bound."""
-        if len(fields[0]) == 2 and self.is_bound(fields):
-            return self.core.bound(fields)[2]
-        if len(fields) in (2, 4) and self.core.rows.knows(fields[0]) and is_number(fields[1]):
-            fields = ["", *fields]  # fixed format leaves the name of the right-hand side blank
-        if len(fields) not in (3, 5):
-            raise LineError("expected a column or RHS, then one or two pairs of a row and a number")
-        items = self.pair(fields[0], fields[1], number(fields[2]))
-        return items + self.pair(fields[0], fields[3], number(fields[4])) if len(fields) == 5 else items
-
-    def pair(self, first: str, second: str, value: float) -> Items:
-        core = self.core
-        if first not in core.columns and (kind := self.vector_kind(first, second)):
-            return core.limit(kind, core.rows[second], value)
-        column = core.columns[first]
-        if core.is_quadratic and second not in core.rows and core.columns.knows(second):
-            other = core.columns[second]
-            return [(key(en.QUADRATIC, max(column, other), min(column, other)), value)]
-        return core.coefficient(column, core.rows[second], value)
-
-    def vector_kind(self, name: str, row: str) -> int:
-        """RHS or RANGE if the name stands for one of them, else 0."""
-        if name not in self.vector_kinds:
-            core, folded = self.core, name.casefold()
-            if folded in core.vector_names["RHS"]:
-                kind = en.RHS
-            elif folded in core.vector_names["RANGES"]:
-                kind = en.RANGE
-            elif core.columns.knows(name):
-                kind = 0
-            elif folded in _RANGE_NAMES:
-                kind = en.RANGE
-            elif folded.rstrip("0123456789") in ("rhs", "right") or not name:
-                kind = en.RHS
-            elif not core.vector_names["RHS"] and core.rows.knows(row):
-                self.reader.warn(f"{quote(name)} is not a column, and is taken for the right-hand side")
-                kind = en.RHS
-            else:
-                return 0
-            self.vector_kinds[name] = kind
-        return self.vector_kinds[name]
+        self.entries.extend(self.targets.items(fields), self.reader.line)
 
     def check_last_outcome(self) -> None:
         """With no ENDATA, a last outcome that is shorter than all of its kind has lost lines."""
-        sizes = np.diff(self.starts, append=len(self.entries))[1:]
+        sizes = np.diff(self.starts, append=self.entry_count)[1:]
         kinds = np.asarray(self.periods if self.scenarios else self.subjects)[1:]
         peers = sizes[:-1][kinds[:-1] == kinds[-1:]]
         if not len(sizes) or sizes[-1] < (peers.min() if len(peers) else 1):
             raise self.reader.error("the file is cut short: values are missing, and there is no ENDATA")
 
-    def finish(self) -> Stoch:
-        sizes = np.diff(self.starts, append=len(self.entries))
-        outcomes = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-        entries = self.entries.arrays()
-        self.apply_modes(entries, np.repeat(self.modes, sizes))
+    def store(self, stop: int) -> None:
+        """Check and sort the entries of the outcomes before `stop`."""
+        is_last, first = stop == len(self.starts), self.stored
+        sizes = np.diff(self.starts[first:stop], append=self.entry_count if is_last else self.starts[stop])
+        outcomes = np.repeat(np.arange(first, stop, dtype=np.int32), sizes)
+        held, self.entries = self.entries.arrays(), EntryList()
+        self.entries.add_arrays(*held.take(slice(len(outcomes), None)))
+        self.stored = stop if not is_last else first
+        entries = held.take(slice(len(outcomes)))
+        self.apply_modes(entries, np.repeat(self.modes[first:stop], sizes))
         self.core.check_finite(entries, self.reader)
         self.time.check_order(self.core, entries, self.reader)
-        order = np.argsort(entries.keys, kind="stable")
-        for column in (*entries, outcomes):
-            column[:] = column[order]  # in place, as the entries may be many
+        entries.sort(outcomes)
         last = en.last_of_runs(entries.keys, outcomes)
         if not last.all():
             self.report_repeats(entries, np.flatnonzero(~last))
             entries, outcomes = entries.take(last), outcomes[last]
+        self.sorted.add(entries, outcomes, is_last)
+
+    def finish(self) -> Stoch:
+        self.claim_memory()
+        self.store(len(self.starts))
+        self.claim_memory()
         columns = (self.subjects, self.parents, self.periods, self.probabilities, self.lines)
         by_outcome: Any = map(np.asarray, columns)
-        is_scenarios = bool(self.scenarios)
-        return Stoch(self.reader, self.names, is_scenarios, entries, outcomes, self.continuous, *by_outcome)
+        names = _ScenarioNames(self.scenarios) if self.scenarios else self.names
+        return Stoch(self.reader, names, bool(self.scenarios), self.sorted, self.continuous, *by_outcome)
 
     def apply_modes(self, entries: KeyedEntries, modes: Ints) -> None:
         keys, values, _ = entries
@@ -263,7 +324,8 @@ class _StochParser:
 
     def report_repeats(self, entries: KeyedEntries, repeats: Ints) -> None:
         keys, values, lines = entries
-        for at in repeats[values[repeats] != values[repeats + 1]][:1]:
+        for at in repeats[values[repeats] != values[repeats + 1]][: 0 if self.has_repeats else 1]:
+            self.has_repeats = True
             what = self.core.describe(keys[at])
             self.reader.warn(f"{what} has another value on line {lines[at]}; the last is used", lines[at + 1])
 

@@ -10,6 +10,7 @@ from ooc_solver.io.store.outline import Outline
 from ooc_solver.io.store.pool import JsonEntry, Span, class_entries, root_entry
 from ooc_solver.model.classes import FIELDS, Field, NodeClass, Pattern
 from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.runtime.budget import ClassCounts, Counts, OverBudget, current_budget
 from ooc_storage import ArrayReader, Format, Group, Location, Place, StorageError, locate
 
 PROBLEM = Format("ooc-solver problem", version=1, noun="problem store", landmark="indices")
@@ -47,6 +48,7 @@ class StoredProblem(Problem):
         root = root_entry(group)
         group.expect(["indices", "values"])
         self._outline, self._place = Outline(group), group.folder
+        _claim_memory(group, self._outline)
         shared = _PooledClasses(group, self._outline)
         classes = [shared.node_class(index, entry) for index, entry in enumerate(class_entries(group))]
         super().__init__(root.get("name", str), classes, root.get("maximize", bool))
@@ -105,6 +107,24 @@ class StoredProblem(Problem):
         self._variants[class_index, name] = group.array(f"{prefix}_variants", np.int64, (count,), check)
         shape = (field.variants, len(field.varying))
         self._tables[class_index, name] = group.array(f"{prefix}_table", np.float64, shape)
+
+
+def _claim_memory(group: Group, outline: Outline) -> None:
+    """Before the pools are read. They are then held, checked, and perhaps surveyed."""
+    indices, values = group.array("indices", np.int32, (None,)), group.array("values", np.float64, (None,))
+    classes = []
+    for entry, own in zip(class_entries(group), outline.classes, strict=True):
+        spans = [entry.child("patterns").child(name).span("rows", len(indices)) for name in "WTQ"]
+        classes.append(
+            ClassCounts(sum(stop - start for start, stop in spans), len(own.columns) + len(own.rows))
+        )
+    counts, budget = Counts.of(classes), current_budget()
+    resident = 4 * len(indices) + 8 * len(values) + 2 * _CLASS_BYTES * len(classes)
+    reading = resident + counts.survey_bytes()
+    try:
+        budget.claim("store", reading)
+    except OverBudget:
+        raise budget.refusal(str(group.folder), reading, resident, counts) from None
 
 
 class _PooledClasses:

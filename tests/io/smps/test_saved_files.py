@@ -16,7 +16,7 @@ from ooc_solver.io.smps import periods, read_smps, scenarios
 from ooc_solver.model.classes import FIELDS
 from ooc_solver.model.problem import Segment
 from random_smps import RandomSmps
-from smps_files import CORE, EXAMPLES, HYDRO, STOCH, TIME, numbers, read, save
+from smps_files import CORE, EXAMPLES, HYDRO, STOCH, TIME, mutate, numbers, read, save
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -230,62 +230,6 @@ class TestOneFile:
         ):
             with pytest.raises(InputError, match=cause):
                 read_smps(*arguments)
-
-
-WORDS = [
-    "0",
-    "-1",
-    "1e308",
-    "-1e308",
-    "inf",
-    "nan",
-    "1e30",
-    "1e-320",
-    "ROOT",
-    "BL",
-    "SC",
-    "UP",
-    "FX",
-    "FR",
-    "N",
-]
-WORDS += [
-    "RHS",
-    "ENDATA",
-    "'MARKER'",
-    "*",
-    "$",
-    "é",
-    "ADD",
-    "TIME",
-    "OBJ",
-    "QMATRIX",
-    "SCENARIOS",
-    "INDEP",
-    "",
-]
-
-
-def mutate(rng, text, words):
-    lines = text.split("\n")
-    at, other = rng.randrange(len(lines)), rng.randrange(len(lines))
-    fields = re.split(r"(\s+)", lines[at])
-    match rng.randrange(8):
-        case 0:
-            del lines[at : at + rng.choice([1, 1, 5])]
-        case 1:
-            lines.insert(at, lines[other])
-        case 2:
-            lines[at], lines[other] = lines[other], lines[at]
-        case 3:
-            place = rng.randrange(len(lines[at]) + 1)
-            lines[at] = lines[at][:place] + chr(rng.randrange(256)) + lines[at][place + rng.randrange(2) :]
-        case 4:
-            lines[at] = rng.choice([lines[at].strip(), " " + lines[at], f"{lines[at]} {rng.choice(words)}"])
-        case _:
-            fields[rng.randrange(0, len(fields), 2)] = rng.choice(rng.choice([WORDS, words]))
-            lines[at] = "".join(fields)
-    return "\n".join(lines)
 
 
 def check_mutation(folder, seed):

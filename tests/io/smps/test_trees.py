@@ -16,7 +16,20 @@ from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.transforms import carry
 from oracle import node_values, reference
 from random_smps import RandomSmps
-from smps_files import CORE, EXAMPLES, STOCH, assert_same, by_name, chain, edit, exported, optimum, read, save
+from smps_files import (
+    CORE,
+    EXAMPLES,
+    STOCH,
+    assert_same,
+    by_name,
+    chain,
+    edit,
+    exported,
+    optimum,
+    read,
+    save,
+    sparse_scenarios,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -110,16 +123,6 @@ def test_a_chain_of_5000_periods(tmp_path):
     assert not any(c.carried for c in problem.classes)
     # Buy two at 1 in every other stage, and keep one for a stage.
     assert reference(problem)[1] == pytest.approx(2500 * 2.25)
-
-
-def sparse_scenarios(count):
-    """Each scenario inherits from the one before it, and changes a right-hand side of its own."""
-    core = ["NAME", "ROWS", " N OBJ", *(f" G R{i}" for i in range(count)), "COLUMNS", " X OBJ 1"]
-    core += [f" Y R{i} 1" for i in range(count)]
-    stoch = ["STOCH", "SCENARIOS"]
-    for i in range(count):
-        stoch += [f" SC S{i} {f'S{i - 1}' if i else 'ROOT'} {1 / count} B", f" RHS R{i} {i + 1}"]
-    return ["\n".join([*part, "ENDATA\n"]) for part in (core, ["PERIODS", " X OBJ A", " Y R0 B"], stoch)]
 
 
 def test_inherited_values_are_not_copied(tmp_path):
