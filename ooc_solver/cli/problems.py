@@ -38,7 +38,7 @@ def import_(
     sampling = {} if sample is None else {"sample": list(map(int, counts)), "seed": seed}
     budget = Budget(Options.of(memory).memory, scratch, is_for_solve=False)
     loaded = load_problem(problem, how["normalize"], how["relax"], None, budget, **sampling)
-    budget.check_least()
+    budget.check_survey(loaded)
     check_before_writing(loaded, store)
     write_store(loaded, store, overwrite, codec)
 

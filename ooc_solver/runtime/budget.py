@@ -20,50 +20,57 @@ LOADED = 176 * MIB  # the interpreter, the libraries, and the pieces that a read
 ALWAYS_GRANTED = 32 * MIB  # beyond that, so that a small problem reaches the planner, whose figure is exact
 MARGIN = 1.25  # of an estimate, for what counts do not show
 
+# As in linalg, which is too slow to import here.
+_LONG_COLUMN, _MOST_FILL = 16, 20_000_000
+
 
 class ClassCounts(NamedTuple):
-    """Of one class, or summed over several."""
-
     entries: int  # of W, T and Q
-    lines: int  # columns and rows
+    columns: int
+    rows: int
+
+    @property
+    def lines(self) -> int:
+        return self.columns + self.rows
+
+    @property
+    def graph_bytes(self) -> int:
+        """The pattern of W W' that an ordering builds, were all columns equally long."""
+        length = self.entries / max(self.columns, 1)
+        pairs = int(self.entries * max(length - 1, 0))
+        return 18 * (pairs if length <= _LONG_COLUMN else min(pairs, self.rows**2, _MOST_FILL))
 
 
-class Counts(NamedTuple):
-    classes: int
-    total: ClassCounts
-    largest: ClassCounts
+class Counts:
+    """The memory that the steps after reading take, beyond what the problem holds. The rates are measured."""
+
+    def __init__(self, classes: list[ClassCounts]) -> None:
+        self._classes = classes
 
     @classmethod
-    def of(cls, classes: list[ClassCounts]) -> "Counts":
-        entries, lines = zip(*classes, strict=True)
-        return cls(len(classes), ClassCounts(sum(entries), sum(lines)), ClassCounts(max(entries), max(lines)))
-
-    @classmethod
-    def of_problem(cls, problem: Problem) -> "Counts":
-        return cls.of(
+    def of(cls, problem: Problem) -> "Counts":
+        return cls(
             [
-                ClassCounts(len(c.W) + len(c.T) + len(c.Q), len(c.columns) + len(c.rows))
+                ClassCounts(len(c.W) + len(c.T) + len(c.Q), len(c.columns), len(c.rows))
                 for c in problem.classes
             ]
         )
 
     def survey_bytes(self) -> int:
-        """The peak of the survey, beyond what the problem holds. As measured."""
-        return (
-            4 * self.total.entries + 14 * self.total.lines + 40 * (self.largest.entries + self.largest.lines)
-        )
+        kept = sum(4 * c.entries + 14 * c.lines for c in self._classes)
+        return kept + max(64 * c.entries + 60 * c.lines for c in self._classes)
 
     def preparation_bytes(self) -> int:
-        """The peak of the survey, presolve and ordering, beyond what the problem holds. As measured."""
-        kept = 24 * self.total.entries + 60 * self.total.lines + 8 * KIB * self.classes
-        return kept + 100 * self.largest.entries + 160 * self.largest.lines
+        """The peak of the survey, presolve and the ordering."""
+        kept = sum(16 * c.entries + 30 * c.lines + 8 * KIB for c in self._classes)
+        return kept + max(80 * c.entries + 90 * c.lines + c.graph_bytes for c in self._classes)
 
     def solve_bytes(self, resident: int) -> int:
         """An estimate from above of the least budget of a solve, unless a factor fills in greatly."""
         from ooc_solver.runtime.plan import RESERVED  # slow to import, and only a refusal needs it
 
-        kept = 90 * self.total.entries + 250 * self.total.lines + 48 * KIB * self.classes
-        working = 200 * self.largest.entries + 250 * self.largest.lines
+        kept = sum(90 * c.entries + 170 * c.lines + 48 * KIB for c in self._classes)
+        working = max(200 * c.entries + 170 * c.lines + c.graph_bytes for c in self._classes)
         return RESERVED + 48 * MIB + int(MARGIN * (resident + kept + working))
 
 
@@ -97,15 +104,16 @@ class Budget:
         if self.memory is not None and not fits(self.peak, self.memory):
             raise OverBudget
 
-    def check_least(self) -> None:
-        """For work that no plan follows, which would otherwise refuse a budget too small for anything."""
-        if self.memory is not None and self.memory < LOADED + self.peak:
-            raise refusal(self.memory, "for this problem", LOADED + self.peak)
+    def check_survey(self, problem: Problem) -> None:
+        """For work that no plan follows."""
+        needed = LOADED + max(self.peak, problem.resident_bytes + Counts.of(problem).survey_bytes())
+        if self.memory is not None and self.memory < needed:
+            raise refusal(self.memory, "to check this problem", needed)
 
     def refusal(self, subject: str, reading: int, resident: int, counts: Counts) -> BudgetError:
         """`reading` is the sum of all claims, and `resident` is what the problem would go on holding."""
         assert self.memory is not None
-        enough = LOADED + int(MARGIN * max(reading, self.peak))
+        enough = LOADED + int(MARGIN * max(reading, self.peak, resident + counts.survey_bytes()))
         if self.is_for_solve:
             enough = max(enough, counts.solve_bytes(resident))
         return refusal(self.memory, f"to read {subject}", enough)

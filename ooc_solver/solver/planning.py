@@ -51,13 +51,13 @@ def _likely_equalities(node_class: NodeClass) -> Bools:
 
 def _preparation_bytes(problem: Problem) -> int:
     """The peak before there is a plan, beyond the loaded libraries."""
-    preparing = problem.resident_bytes + budget.Counts.of_problem(problem).preparation_bytes()
+    preparing = problem.resident_bytes + budget.Counts.of(problem).preparation_bytes()
     return max(preparing, problem.written.reading_bytes)
 
 
 def _refuse_large_classes(problem: Problem, options: Options) -> None:
     if not budget.fits(needed := _preparation_bytes(problem), options.memory):
-        solving = budget.Counts.of_problem(problem).solve_bytes(problem.resident_bytes)
+        solving = budget.Counts.of(problem).solve_bytes(problem.resident_bytes)
         raise budget.refusal(options.memory, "to plan this problem", max(solving, budget.LOADED + needed))
 
 

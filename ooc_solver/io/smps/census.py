@@ -49,14 +49,15 @@ def refusal(budget: Budget, paths: Sequence[Path]) -> BudgetError:
     found.keys = min(counter.changes, found.entries + found.terms + 3 * found.names)
     resident = 16 * (found.entries + found.terms + found.outcomes + found.nodes + found.keys)
     resident += 24 * found.names + found.name_text + 1000 * found.laws
-    whole = ClassCounts(found.entries + found.terms, found.names)
-    counts = Counts(max(found.periods, 1), whole, whole)
+    whole = ClassCounts(found.entries + found.terms, found.names - counter.rows, counter.rows)
+    counts = Counts([whole, *[ClassCounts(0, 0, 0)] * found.periods])
     return budget.refusal(str(paths[0]), found.core_bytes() + found.stoch_bytes(), resident, counts)
 
 
 class _Counter:
     def __init__(self) -> None:
         self.census, self.changes, self.has_scenarios = Census(), 0, False
+        self.rows = 0
         self._section, self._objective, self._last = "", "", ""
 
     def count(self, path: Path) -> None:
@@ -71,12 +72,13 @@ class _Counter:
         size = sum(sum(map(len, texts)) for _, texts in read_blocks(path))
         self.census.entries += size // _SHORTEST_TERM
         self.census.names += size // (4 * _SHORTEST_TERM)
+        self.rows += size // (8 * _SHORTEST_TERM)
 
     def _add(self, lines: Lines) -> None:
         census, section = self.census, self._section
         pairs = int((lines.counts // 2).sum())
         if section == "ROWS":
-            census.names += len(lines)
+            census.names, self.rows = census.names + len(lines), self.rows + len(lines)
             census.name_text += len(lines) + sum(map(len, lines.field(lines.counts - 1)))
             if not self._objective and len(free := lines.take(lines.is_among(0, ["N"]))):
                 self._objective = free.fields(0)[-1].upper()

@@ -116,9 +116,9 @@ def _claim_memory(group: Group, outline: Outline) -> None:
     for entry, own in zip(class_entries(group), outline.classes, strict=True):
         spans = [entry.child("patterns").child(name).span("rows", len(indices)) for name in "WTQ"]
         classes.append(
-            ClassCounts(sum(stop - start for start, stop in spans), len(own.columns) + len(own.rows))
+            ClassCounts(sum(stop - start for start, stop in spans), len(own.columns), len(own.rows))
         )
-    counts, budget = Counts.of(classes), current_budget()
+    counts, budget = Counts(classes), current_budget()
     resident = 4 * len(indices) + 8 * len(values) + 2 * _CLASS_BYTES * len(classes)
     reading = resident + counts.survey_bytes()
     try:

@@ -166,9 +166,9 @@ def flat(count):
 def test_a_core_takes_no_more_than_is_claimed(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "_BLOCK", 2**14)
     read(tmp_path)
-    (tmp_path / "flat.mps").write_text(flat(40_000))
+    (tmp_path / "flat.mps").write_text(flat(20_000))
     problem, peak = traced(tmp_path / "flat.mps")
-    assert peak < problem.reading_bytes + 4 * MIB < 600 * 40_000
+    assert peak < problem.reading_bytes + 2 * MIB < 600 * 20_000
 
 
 @pytest.mark.parametrize("form", ["mps", "scenarios", "store", "problem"])
