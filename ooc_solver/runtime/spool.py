@@ -41,7 +41,11 @@ class Spool:
         return self._rows
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_file": None, "_memory": bytearray(self.read(0, self._rows).tobytes())}
+        return vars(self) | {
+            "_file": None,
+            "_folder": None,
+            "_memory": bytearray(self.read(0, self._rows).tobytes()),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -55,7 +55,8 @@ def _preparation_bytes(problem: Problem) -> int:
     return max(preparing, problem.written.reading_bytes)
 
 
-def _refuse_large_classes(problem: Problem, options: Options) -> None:
+def refuse_large_classes(problem: Problem, options: Options) -> None:
+    """From counts, before the survey, presolve or ordering would pass the budget."""
     if not budget.fits(needed := _preparation_bytes(problem), options.memory):
         solving = budget.Counts.of(problem).solve_bytes(problem.resident_bytes)
         raise budget.refusal(options.memory, "to plan this problem", max(solving, budget.LOADED + needed))
@@ -67,6 +68,7 @@ def plan_prepared(prepared: Prepared, options: Options) -> Method:
 
 def plan(problem: Problem, options: Options) -> dict[str, Any]:
     method_type(options).refuse_unsuited(problem, options)
+    refuse_large_classes(problem, options)
     if (method := plan_unread(problem, options)) is None:
         method = plan_prepared(prepare(problem, options, RESERVED), options)
     return summarise(method, options)

@@ -44,6 +44,7 @@ def solve(problem: Problem, options: Options, log: Log, keep_values: bool = True
 
 def refuse_hopeless(problem: Problem, options: Options) -> None:
     """Before any node is read, which takes long in a huge tree."""
+    planning.refuse_large_classes(problem, options)
     if problem.first_nodes[-1] > planning.MOST_SURVEYED:
         folders = Folders(options, Traffic())
         folders.check_least_disk(problem)

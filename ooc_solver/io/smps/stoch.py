@@ -18,6 +18,7 @@ from ooc_solver.io.smps.core import Core, Items
 from ooc_solver.io.smps.entries import EntryList, KeyedEntries
 from ooc_solver.io.smps.lines import Lines, require
 from ooc_solver.io.smps.names import NameIndex
+from ooc_solver.io.smps.period_names import PeriodNames
 from ooc_solver.io.smps.periods import Periods
 from ooc_solver.io.smps.records import Handler, SectionReader
 from ooc_solver.io.smps.syntax import LineError, is_number, number, quote
@@ -98,30 +99,30 @@ class _StochParser:
         self.scenarios = NameIndex("scenario")
         self.has_bounds = False  # on SC lines
         self.targets = Targets(reader, core)
-        self.second_period = ""  # the name that this file has for it
+        self.period_names = PeriodNames(reader, periods)
         self.subjects, self.parents, self.periods = array("i", [-1]), array("i", [0]), array("i", [0])
         self.lines, self.modes, self.starts = array("I", [0]), array("b", [0]), array("q", [0])
         self.probabilities = array("d", [0.0])
         self.entries = EntryList()  # of the outcomes from `self.stored` on
-        self.sorted, self.stored, self.has_repeats = pieces.SortedEntries(), 0, False
+        self.sorted, self.has_repeats = pieces.SortedEntries(), False
+        self.stored = self.stored_entries = 0
         self.nodes = self.counted = 0  # the nodes of the first scenarios
 
     @property
     def entry_count(self) -> int:
-        return self.starts[self.stored] + len(self.entries)
+        return self.stored_entries + len(self.entries)
 
     def between_blocks(self) -> None:
-        if self.starts[-1] - self.starts[self.stored] >= pieces.PIECE_ENTRIES:
+        if self.starts[-1] - self.stored_entries >= pieces.PIECE_ENTRIES:
             self.store(len(self.starts) - 1)  # the last outcome may go on
         self.claim_memory()
 
     def claim_memory(self) -> None:
         if self.scenarios:
-            branches = np.maximum(self.periods[self.counted + 1 :], 1)
-            self.nodes, self.counted = (
-                self.nodes + int((len(self.time) - branches).sum()),
-                len(self.scenarios),
-            )
+            periods = np.array(self.periods[self.counted + 1 :])
+            branches = np.where(periods < len(self.time), periods.clip(min=1), 1)
+            self.nodes += int((len(self.time) - branches).sum())
+            self.counted = len(self.scenarios)
         census = Census(
             periods=len(self.time),
             outcomes=len(self.starts),
@@ -155,7 +156,7 @@ class _StochParser:
         probability, period, change = _probability(fields[-1]), -1, fields[:-1]
         is_bound = self.targets.is_bound(fields)
         if len(fields) > 5 or (len(fields) == 5 and not (is_bound and self.core.columns.knows(fields[2]))):
-            period, change = self.period(fields[-2]), fields[:-2]
+            period, change = self.period_names.number(fields[-2]), fields[:-2]
         if len(change) > 3 + is_bound:
             raise LineError("too many fields: INDEP takes one value on a line")
         items = self.targets.items(change)
@@ -167,7 +168,7 @@ class _StochParser:
             parameters = _parameters(self.distribution, number(change[-1]), probability)
             self.continuous[len(self.names)] = Continuous(self.distribution, parameters, _MODES[self.mode])
             items, probability = [(item, 1.0) for item, _ in items], 1.0
-        self.note_period(fields[-2], period)
+        self.period_names.keep(fields[-2], period)
         self.realisation(identity, name, period, probability)
         self.entries.extend(items, self.reader.line)
 
@@ -178,8 +179,7 @@ class _StochParser:
         keys, values, probabilities = self.targets.keys(lines, 1), lines.values(2), lines.values(width - 1)
         periods = np.full(len(lines), -1)
         if width == 5:
-            named = {name: self.period(name) for name in set(lines.field(3))}
-            require(1 not in named.values() or self.second_period or len(self.time) != 2)
+            named = {name: self.period_names.number(name) for name in set(lines.field(3))}
             periods = np.fromiter(map(named.__getitem__, lines.field(3)), int, len(lines))
         laws = zip(zip(keys.tolist(), strict=True), periods.tolist(), strict=True)
         firsts = np.fromiter(map(self.laws.get, laws, repeat(0)), int, len(lines))
@@ -192,22 +192,6 @@ class _StochParser:
             column.frombytes(new.astype(column.typecode).tobytes())
         self.entries.add_arrays(keys, values, lines.numbers)
 
-    def period(self, name: str) -> int:
-        """Of two periods only the second can reveal anything, so this file may have its own name for it."""
-        names = self.time.names
-        if len(names) == 2 and not names.knows(name):
-            is_name = name.isdigit() or not is_number(name)
-            if name == self.second_period or (self.reader.may_guess and is_name and not self.second_period):
-                return 1
-        return names[name]
-
-    def note_period(self, name: str, period: int) -> None:
-        if period == 1 and not self.second_period:
-            self.second_period = name
-            if not self.time.names.knows(name):
-                second = self.time.describe(1)
-                self.reader.warn(f"the time file has no period {quote(name)}; it is taken for {second}")
-
     def law_name(self, items: Items, fields: list[str]) -> str:
         return self.core.describe(items[0][0]) if items else quote(" ".join(fields[:-1]))
 
@@ -216,8 +200,11 @@ class _StochParser:
             return self.change(fields, "BL")
         if len(fields) not in (3, 4) or (len(fields) == 3 and not is_number(fields[2])):
             raise LineError("expected BL, the block's name, its period and a probability")
-        period, probability = self.period(fields[2]) if len(fields) == 4 else -1, _probability(fields[-1])
-        self.note_period(fields[2], period)
+        period, probability = (
+            self.period_names.number(fields[2]) if len(fields) == 4 else -1,
+            _probability(fields[-1]),
+        )
+        self.period_names.keep(fields[2], period)
         self.realisation(fields[1], f"block {quote(fields[1])}", period, probability)
 
     def scenario(self, fields: list[str]) -> None:
@@ -230,10 +217,10 @@ class _StochParser:
         name, above = fields[1].strip("'\""), fields[2].strip("'\"")
         is_root = above.upper() == "ROOT" and (above not in self.scenarios or above != fields[2])
         parent = 0 if is_root else self.scenarios[above] + 1
-        probability, period = _probability(fields[3]), self.period(fields[4])
+        probability, period = _probability(fields[3]), self.period_names.number(fields[4])
         self.scenarios.add(name)
         self.has_bounds |= has_bound
-        self.note_period(fields[4], period)
+        self.period_names.keep(fields[4], period)
         self.outcome(len(self.scenarios) - 1, parent, period, probability)
 
     def outcomes_run(self, code: str, open_outcome: Handler, lines: Lines) -> None:
@@ -293,11 +280,12 @@ class _StochParser:
         outcomes = np.repeat(np.arange(first, stop, dtype=np.int32), sizes)
         held, self.entries = self.entries.arrays(), EntryList()
         self.entries.add_arrays(*held.take(slice(len(outcomes), None)))
-        self.stored = stop if not is_last else first
+        self.stored, self.stored_entries = stop, self.stored_entries + len(outcomes)
         entries = held.take(slice(len(outcomes)))
         self.apply_modes(entries, np.repeat(self.modes[first:stop], sizes))
         self.core.check_finite(entries, self.reader)
         self.time.check_order(self.core, entries, self.reader)
+        self.period_names.note_needs(np.repeat(self.periods[first:stop], sizes), entries.keys)
         entries.sort(outcomes)
         last = en.last_of_runs(entries.keys, outcomes)
         if not last.all():
@@ -308,8 +296,9 @@ class _StochParser:
     def finish(self) -> Stoch:
         self.claim_memory()
         self.store(len(self.starts))
-        self.claim_memory()
-        columns = (self.subjects, self.parents, self.periods, self.probabilities, self.lines)
+        self.claim_memory()  # now that all keys are known
+        periods = self.period_names.resolve(np.asarray(self.periods), bool(self.scenarios))
+        columns = (self.subjects, self.parents, periods, self.probabilities, self.lines)
         by_outcome: Any = map(np.asarray, columns)
         names = _ScenarioNames(self.scenarios) if self.scenarios else self.names
         return Stoch(self.reader, names, bool(self.scenarios), self.sorted, self.continuous, *by_outcome)
