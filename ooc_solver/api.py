@@ -327,7 +327,7 @@ def _load(
 ) -> "Problem":
     from ooc_solver.inputs import budget_of, load_problem
 
-    return load_problem(problem, normalize, relax, risk, options and budget_of(options))
+    return load_problem(problem, normalize, relax, risk, budget_of(options) if options else None)
 
 
 def _log(verbose: bool) -> "Log":

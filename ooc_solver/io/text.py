@@ -6,7 +6,7 @@ import io
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 
 from ooc_solver.errors import InputError
@@ -32,7 +32,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 
-def read_lines(path: Path, longest: int = MAX_LINE_LENGTH) -> Iterator[tuple[int, str]]:
+def read_lines(path: Path, longest: int = MAX_LINE_LENGTH) -> Generator[tuple[int, str], None, None]:
     """Numbered lines without their endings."""
     for first, lines in read_blocks(path, longest):
         yield from enumerate(lines, first)

@@ -36,7 +36,7 @@ class Census:
         return 80 * self.names + 3 * self.name_text + numbers
 
     def stoch_bytes(self) -> int:
-        tree = 150 * self.outcomes + self.outcome_text + 20 * self.nodes + 8000 * self.periods
+        tree = 220 * self.outcomes + self.outcome_text + 20 * self.nodes + 8000 * self.periods
         return tree + 2000 * self.laws + 200 * self.keys
 
 

@@ -76,7 +76,7 @@ class _CoreParser:
     def claim_memory(self) -> None:
         """For all that the problem will need of what has been read so far."""
         core = self.core
-        self.costs += np.count_nonzero(self.matrix.arrays().keys[self.counted :] < key(en.LOWER, 0))
+        self.costs += int((self.matrix.arrays().keys[self.counted :] < key(en.LOWER, 0)).sum())
         self.counted = len(self.matrix)
         vectors = sum(
             len(part) + _VECTOR_ENTRIES for named in self.vectors.values() for part in named.values()

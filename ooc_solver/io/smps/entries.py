@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _Index = TypeVar("_Index", int, Ints)
 
 
 def batches(count: int) -> Iterator[slice]:
-    return (slice(start, start + BATCH) for start in range(0, count, BATCH))
+    return (slice(start, min(start + BATCH, count)) for start in range(0, count, BATCH))
 
 
 def key(kind: int, first: _Index, second: _Index | int = 0) -> _Index:
@@ -81,6 +81,10 @@ class KeyedEntries(NamedTuple):
         return KeyedEntries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def append_all(target: "array[Any]", values: Ints | Floats) -> None:
+    target.frombytes(values.astype(target.typecode).tobytes())
+
+
 class EntryList:
     """Entries as they are read, at 20 bytes each."""
 
@@ -100,8 +104,9 @@ class EntryList:
             self.append(item, value, line)
 
     def add_arrays(self, keys: Ints, values: Floats, lines: Ints) -> None:
-        for own, added in zip((self.keys, self.values, self.lines), (keys, values, lines), strict=True):
-            own.frombytes(np.ascontiguousarray(added, own.typecode).view(np.uint8).data)
+        append_all(self.keys, keys)
+        append_all(self.values, values)
+        append_all(self.lines, lines)
 
     def arrays(self) -> KeyedEntries:
         return KeyedEntries(np.asarray(self.keys), np.asarray(self.values), np.asarray(self.lines))

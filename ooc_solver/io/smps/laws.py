@@ -71,7 +71,7 @@ def arrange(core: Core, periods: Periods, stoch: Stoch) -> tuple[list[Ints], Int
     owners = _owners(core, stoch)
     revealed = _revealed(core, periods, stoch, firsts, owners)
     is_random = (sizes > 1) | np.isin(np.arange(len(sizes)), list(stoch.continuous))
-    for law in np.flatnonzero((revealed == 0) & is_random):
+    for law in np.flatnonzero((revealed == 0) & is_random).tolist():
         message = f"{stoch.names[law]} is random in the first {periods.describe(0)}, which has only one node"
         raise stoch.reader.error(message, stoch.lines[firsts[law]])
     return list(np.split(order, np.cumsum(sizes))[:-1]), owners, revealed

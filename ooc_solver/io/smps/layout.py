@@ -1,7 +1,7 @@
 """Cut the core into one class for each period, and find where each random number goes."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class PeriodLayout:
             for matrix, name in enumerate(_MATRICES, 3 * period):
                 span = slice(*self._edges[matrix : matrix + 2])
                 is_whole = span.stop - span.start == len(cells.values)  # a part would keep the whole alive
-                own = [np.array(array[span], copy=not is_whole) for array in cells[1:]]
+                own: list[Any] = [np.array(array[span], copy=not is_whole) for array in cells[1:]]
                 patterns[name], values[name] = Pattern(rows=own[1], columns=own[0]), own[2]
             values["constant"] = constant[: int(period == self._constant_period)].copy()
             yield PeriodBlock(columns, rows, patterns, values)
@@ -118,16 +118,16 @@ class PeriodLayout:
     def _unsorted(self, keys: Ints, terms: Ints, term_values: Floats, term_periods: Ints) -> _Cells:
         """The entries of the keys and then those of the terms, with the columns and rows of their periods."""
         time, count = self._time, len(keys) + len(terms)
-        cells = _Cells(*(np.empty(count, kind) for kind in (np.int32, np.int32, np.int32, np.float64)))
-        linear = _Cells(*(array[: len(keys)] for array in cells))
+        matrices, columns, rows = (np.empty(count, np.int32) for _ in range(3))
+        cells = _Cells(matrices, columns, rows, np.empty(count))
         for batch in en.batches(len(keys)):
             columns, rows = en.indices(keys[batch])
             periods = time.of_rows[rows]
             is_linking = time.of_columns[columns] < periods
-            linear.matrices[batch] = 3 * periods + is_linking
-            linear.columns[batch] = self.carries.positions(periods - is_linking, self._column_ranks[columns])
-            linear.rows[batch] = self._row_ranks[rows] - self._row_edges[periods]
-            linear.values[batch] = self._core.values(keys[batch])
+            cells.matrices[batch] = 3 * periods + is_linking
+            cells.columns[batch] = self.carries.positions(periods - is_linking, self._column_ranks[columns])
+            cells.rows[batch] = self._row_ranks[rows] - self._row_edges[periods]
+            cells.values[batch] = self._core.values(keys[batch])
         one, other = (
             self.carries.positions(term_periods, self._column_ranks[at]) for at in en.indices(terms)
         )

@@ -46,7 +46,7 @@ class Periods:
     def too_early(self, entries: KeyedEntries) -> Iterator[tuple[int, int, int]]:
         """The column, row and line of each entry whose row comes in an earlier period than its column."""
         for batch in en.batches(len(entries.keys)):
-            keys, values, lines = (array[batch] for array in entries)
+            keys, values, lines = entries.take(batch)
             used = np.flatnonzero((en.kinds(keys) == en.MATRIX) & (values != 0))
             columns, rows = en.indices(keys[used])
             for at in np.flatnonzero(self.of_columns[columns] > self.of_rows[rows]):

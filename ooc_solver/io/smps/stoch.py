@@ -20,7 +20,7 @@ from ooc_solver.io.smps.lines import Lines, require
 from ooc_solver.io.smps.names import NameIndex
 from ooc_solver.io.smps.period_names import PeriodNames
 from ooc_solver.io.smps.periods import Periods
-from ooc_solver.io.smps.records import Handler, SectionReader
+from ooc_solver.io.smps.records import Handler, RunHandler, SectionReader
 from ooc_solver.io.smps.syntax import LineError, is_number, number, quote
 from ooc_solver.io.smps.targets import Targets
 from ooc_solver.runtime.budget import current_budget
@@ -71,7 +71,7 @@ def no_stoch(reader: SectionReader, core: Core, periods: Periods) -> Stoch:
 
 def read_stoch(reader: SectionReader, core: Core, periods: Periods, is_sampled: bool = False) -> Stoch:
     parser = _StochParser(reader, core, periods)
-    handlers = {
+    handlers: dict[str, tuple[Handler, RunHandler]] = {
         "INDEP": (parser.independent, parser.independent_run),
         "BLOCKS": (parser.block, partial(parser.outcomes_run, "BL", parser.block)),
         "SCENARIOS": (parser.scenario, partial(parser.outcomes_run, "SC", parser.scenario)),
@@ -186,10 +186,13 @@ class _StochParser:
         subjects = np.asarray(self.subjects)[firsts]
         require(firsts.all() and np.isfinite(probabilities).all() and not self.continuous)
         starts, modes = self.entry_count + np.arange(len(lines)), np.full(len(lines), self.mode)
-        columns = self.subjects, self.parents, self.periods, self.probabilities, self.lines, self.modes
-        added = subjects, firsts, periods, probabilities, lines.numbers, modes
-        for column, new in zip((*columns, self.starts), (*added, starts), strict=True):
-            column.frombytes(new.astype(column.typecode).tobytes())
+        en.append_all(self.subjects, subjects)
+        en.append_all(self.parents, firsts)
+        en.append_all(self.periods, periods)
+        en.append_all(self.probabilities, probabilities)
+        en.append_all(self.lines, lines.numbers)
+        en.append_all(self.modes, modes)
+        en.append_all(self.starts, starts)
         self.entries.add_arrays(keys, values, lines.numbers)
 
     def law_name(self, items: Items, fields: list[str]) -> str:
