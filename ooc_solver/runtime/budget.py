@@ -113,6 +113,7 @@ class Budget:
     def refusal(self, subject: str, reading: int, resident: int, counts: Counts) -> BudgetError:
         """`reading` is the sum of all claims, and `resident` is what the problem would go on holding."""
         assert self.memory is not None
+        resident += max(self.peak - reading, 0) // 2  # of claims that the caller cannot foresee
         enough = LOADED + int(MARGIN * max(reading, self.peak, resident + counts.survey_bytes()))
         if self.is_for_solve:
             enough = max(enough, counts.solve_bytes(resident))

@@ -114,9 +114,13 @@ def _factors(
 ) -> dict[int, dict[str, list[RandomFactor]]]:
     """For each period and part, a table from each source that touches it."""
     budget = current_budget()
-    if stoch.entries.is_spilled and _is_sparse(stoch, layout, sources, outcomes):
-        budget.claim("steps", _STEP_BYTES * int(stoch.entries.counts.sum()))
-        stoch.entries.gather()
+    if stoch.entries.is_spilled:
+        cells, entries = _cells(layout, sources, outcomes), int(stoch.entries.counts.sum())
+        if cells > _MOST_CELLS * entries:  # steps in memory serve better than such large tables
+            budget.claim("tables", _STEP_BYTES * entries)
+            stoch.entries.gather()
+        elif not budget.may_spill:
+            budget.claim("tables", _HELD_BYTES * cells)
     spool = Spool(np.float64, folder=budget.folder)
     parts: dict[tuple[int, int, int], list[tuple[Ints, Any]]] = defaultdict(list)
     for piece in stoch.entries.pieces():
@@ -135,24 +139,20 @@ def _factors(
             parts[period, part, source].append((layout.positions[piece.span][group], kept))
 
     factors: dict[int, dict[str, list[RandomFactor]]] = defaultdict(lambda: defaultdict(list))
-    held = 0
     for (period, part, source), blocks in sorted(parts.items()):
         positions, height = np.concatenate([own for own, _ in blocks]), len(outcomes(source, period))
         tables = [table for _, table in blocks]
         whole = SpooledTable.side_by_side(tables) if stoch.entries.is_spilled else tables[0]
         if stoch.entries.is_spilled and not budget.may_spill:
-            held += _HELD_BYTES * height * len(positions)
-            budget.claim("tables", held)
             whole = DenseTable(whole.take(np.arange(height)))
         factors[period][PARTS[part]].append(RandomFactor(source, height, positions, whole))
     return factors
 
 
-def _is_sparse(stoch: Stoch, layout: PeriodLayout, sources: Ints, outcomes: OutcomesOfSource) -> bool:
-    """Whether whole tables would be far larger than the file, so that steps in memory serve better."""
+def _cells(layout: PeriodLayout, sources: Ints, outcomes: OutcomesOfSource) -> int:
+    """The size of all tables, were they written out."""
     pairs, widths = np.unique([sources, layout.periods], axis=1, return_counts=True)
-    cells = sum(len(outcomes(*pair)) * width for pair, width in zip(pairs.T, widths.tolist(), strict=True))
-    return bool(cells > _MOST_CELLS * stoch.entries.counts.sum())
+    return sum(len(outcomes(*pair)) * width for pair, width in zip(pairs.T, widths.tolist(), strict=True))
 
 
 def _runs(ends: Ints, sizes: Ints) -> Ints | slice:

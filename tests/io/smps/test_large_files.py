@@ -59,8 +59,11 @@ def test_runs_and_pieces_give_the_model_that_single_lines_give(tmp_path, style):
     for seed in range(25):
         texts = RandomSmps(seed, style, quadratic=seed % 3 == 0).files()
         assert both_ways(tmp_path, texts)
-        if style == "laws" and seed % 2 and "." in texts[2]:
-            assert both_ways(tmp_path, texts, sample=3, seed=seed)
+
+
+def test_a_sample_does_not_depend_on_the_pieces(tmp_path):
+    assert both_ways(tmp_path, HYDRO, sample=5, seed=1)
+    assert both_ways(tmp_path, demands(20, 10, "BLOCKS"), sample=5, seed=1)
 
 
 def check_mutation(folder, seed):
@@ -190,3 +193,12 @@ def test_an_early_refusal_names_a_budget_that_does(tmp_path, monkeypatch, form):
     figure = re.findall(r"\d+MiB", str(error.value))[-1]
     least = ooc.plan(source, memory=figure)["minimum_memory_bytes"]
     assert least <= error.value.needed_bytes < 1.5 * least
+
+
+def test_import_keeps_to_a_budget_and_names_one_that_does(python, tmp_path):
+    (tmp_path / "flat.mps").write_text(flat(100))
+    command = ["-m", "ooc_solver", "import", tmp_path / "flat.mps", tmp_path / "store", "--memory"]
+    refused = python(*command, "50MiB")
+    assert refused.code == 2
+    assert not (tmp_path / "store").exists()
+    assert python(*command, re.findall(r"\d+MiB", refused.stderr)[-1]).code == 0
