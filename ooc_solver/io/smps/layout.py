@@ -118,8 +118,8 @@ class PeriodLayout:
     def _unsorted(self, keys: Ints, terms: Ints, term_values: Floats, term_periods: Ints) -> _Cells:
         """The entries of the keys and then those of the terms, with the columns and rows of their periods."""
         time, count = self._time, len(keys) + len(terms)
-        matrices, columns, rows = (np.empty(count, np.int32) for _ in range(3))
-        cells = _Cells(matrices, columns, rows, np.empty(count))
+        indices = [np.empty(count, np.int32) for _ in range(3)]
+        cells = _Cells(indices[0], indices[1], indices[2], np.empty(count))
         for batch in en.batches(len(keys)):
             columns, rows = en.indices(keys[batch])
             periods = time.of_rows[rows]
