@@ -1,6 +1,7 @@
 """The JSON of a StochOptFormat file, checked: its subproblems, nodes and edges."""
 
 import json
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,7 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ooc_solver.errors import InputError, ModelWarning, context
-from ooc_solver.io.sof.subproblem import Subproblem, number
+from ooc_solver.io.sof.subproblem import Subproblem
+from ooc_solver.io.sof.values import distinct, number, optional
+from ooc_solver.io.sof.versions import upgraded
 from ooc_solver.io.text import MAX_FILE_BYTES, read_lines
 from ooc_solver.model.probabilities import SILENT
 
@@ -32,13 +35,24 @@ def _reading(subject: str) -> Iterator[None]:
         except KeyError as error:
             raise InputError(f"{error.args[0]!r:.60} is missing") from None
         except (TypeError, AttributeError, ValueError, IndexError, OverflowError):
-            raise InputError("it does not have the form that StochOptFormat 1.0 asks for") from None
+            raise InputError("it does not have the form that StochOptFormat asks for") from None
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Python would keep the last value of a repeated key."""
+    content = dict(pairs)
+    if len(content) < len(pairs):
+        distinct((key for key, _ in pairs), "key")
+    return content
 
 
 def _load(path: Path) -> Any:
     numbers, lines = zip(*read_lines(path, MAX_FILE_BYTES), strict=True)
     try:
-        return json.loads("\n".join(lines))
+        with context(str(path)):
+            return json.loads("\n".join(lines), object_pairs_hook=_object)
+    except InputError:
+        raise
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {numbers[error.lineno - 1]}: broken JSON ({error.msg})") from None
     except (RecursionError, ValueError):
@@ -48,11 +62,9 @@ def _load(path: Path) -> Any:
 class PolicyGraph:
     def __init__(self, path: Path, relax: bool) -> None:
         content = _load(path)
+        self._doubts: dict[str, str] = {}  # the first of each kind
         with _reading(str(path)):
-            version = content["version"]
-            if str(version["major"]) not in ("1", "1.0"):
-                found = f"{version['major']}.{version['minor']}"
-                raise InputError(f"it has version {found} of StochOptFormat, and only 1.0 is read")
+            content = upgraded(content)
             self.name = str(content.get("name") or path.name.split(".")[0])
             self._names = set(content["nodes"])
             with _reading("the root"):
@@ -69,16 +81,15 @@ class PolicyGraph:
                 raise InputError("some subproblems minimise and others maximise")
             self.maximize = "max" in senses
             self._check_acyclic()
+            self._check_reached(content)
         if integers := [name for subproblem in self._subproblems.values() for name in subproblem.integers]:
-            message = f"{path}: relaxed {len(integers)} integer variable(s), such as {integers[0]!r}"
-            warnings.warn(message, ModelWarning, stacklevel=3)
+            self._doubts["integer"] = f"relaxed {len(integers)} integer variable(s), such as {integers[0]!r}"
+        for doubt in self._doubts.values():
+            warnings.warn(f"{path}: {doubt}", ModelWarning, stacklevel=3)
 
     def _edges(self, node: Mapping[str, Any]) -> Edges:
-        edges = {
-            name: number(probability)
-            for name, probability in node.get("successors", {}).items()
-            if probability
-        }
+        given = optional(node, "successors", {})
+        edges = {name: float(probability) for name, probability in given.items() if number(probability)}
         for name in edges.keys() - self._names:
             raise InputError(f"its successor {name!r:.60} is not a node")
         if min(edges.values(), default=0) < 0 or sum(edges.values()) > 1 + SILENT:
@@ -90,19 +101,46 @@ class PolicyGraph:
             subproblem = Subproblem(content, relax)
             for state in subproblem.states.keys() ^ self.initial.keys():
                 raise InputError(f"it and the root do not both have the state {state!r:.60}")
+            for variable, value in subproblem.overwritten.items():
+                self._doubts.setdefault(
+                    "fixed",
+                    f"subproblem {name!r:.60} fixes the incoming state {variable!r:.60} at {value:g}; "
+                    "as in SDDP.jl, the state that comes in takes the place of that value",
+                )
             return subproblem
 
     def _node(self, name: str, content: Mapping[str, Any]) -> GraphNode:
         with _reading(f"node {name!r:.60}"):
             subproblem = self._subproblems[content["subproblem"]]
             realizations = []
-            for given in content.get("realizations") or [{"probability": 1, "support": {}}]:
-                probability = number(given["probability"])
-                support = {random: number(given["support"][random]) for random in subproblem.random_names}
-                realizations.append((probability, support))
+            for given in optional(content, "realizations", None) or [{"probability": 1, "support": {}}]:
+                if not 0 <= (probability := number(given["probability"])) < math.inf:
+                    raise InputError(f"a realization has the probability {probability:g}")
+                realizations.append((probability, self._support(name, subproblem, given.get("support", {}))))
             if not (total := sum(probability for probability, _ in realizations)) > 0:
                 raise InputError(f"the probabilities of its realizations sum to {total:g}")
             return GraphNode(subproblem, realizations, self._edges(content))
+
+    def _support(self, node: str, subproblem: Subproblem, given: Mapping[str, Any]) -> dict[str, float]:
+        for name in filter(subproblem.decides, given):
+            raise InputError(f"a realization gives a value to {name!r:.60}, which is not in random_variables")
+        support = {name: number(given[name]) for name in subproblem.random_names}
+        for name, lower, upper in subproblem.ranges:
+            if not lower <= support[name] <= upper:
+                self._doubts.setdefault(
+                    "range",
+                    f"node {node!r:.60} gives {name!r:.60} the value {support[name]:g}, which is outside the "
+                    "variable's bounds; the bounds are ignored",
+                )
+        return support
+
+    def _check_reached(self, content: Mapping[str, Any]) -> None:
+        """An edge of probability zero shows that its node was left out on purpose."""
+        sources = content["root"], *content["nodes"].values()
+        reached = {name for source in sources for name in source.get("successors", ())}
+        for name in self.nodes:
+            if name not in reached:
+                self._doubts.setdefault("unreached", f"no edge leads to node {name!r:.60}, so it is left out")
 
     def _check_acyclic(self) -> None:
         try:

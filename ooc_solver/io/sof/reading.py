@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+import warnings
 from collections import Counter
 from collections.abc import Hashable
 
@@ -14,7 +15,7 @@ from ooc_solver.assembly.parts import Part
 from ooc_solver.assembly.problem import BuiltProblem
 from ooc_solver.assembly.scalars import BOUNDS, Key, Numbers, TermList, absent
 from ooc_solver.assembly.terms import NONE, SHIFT
-from ooc_solver.errors import BudgetError
+from ooc_solver.errors import BudgetError, InputError, ModelWarning, context
 from ooc_solver.io.sof.policy_graph import Edges, PolicyGraph
 from ooc_solver.io.sof.subproblem import Subproblem
 from ooc_solver.model.probabilities import SILENT
@@ -39,7 +40,8 @@ def read_sof(path: str | os.PathLike[str], *, normalize: bool = False, relax: bo
         The problem.
     """
     graph = PolicyGraph(local_path(path), relax)
-    tree = _Unrolled(graph, normalize)
+    with context(str(local_path(path))):
+        tree = _Unrolled(graph, normalize)
     return BuiltProblem(graph.name, tree.parts, tree.levels, graph.maximize)
 
 
@@ -67,6 +69,8 @@ class _Unrolled:
         reached = list(dict.fromkeys(name for edges in self._families for name in edges))
         outcomes = [(name, at) for name in reached for at in range(len(nodes[name].realizations))]
         totals = {n: sum(p for p, _ in nodes[n].realizations) if self._normalize else 1.0 for n in reached}
+        if not self._normalize:
+            self._check_sums(reached)
         probabilities = np.array([nodes[name].realizations[at][0] / totals[name] for name, at in outcomes])
         names = [f"{name} {at + 1}" if len(nodes[name].realizations) > 1 else name for name, at in outcomes]
         edges = np.array([[family.get(name, 0.0) for name, _ in outcomes] for family in self._families])
@@ -79,6 +83,14 @@ class _Unrolled:
             self._add_level(end, np.zeros((1, 0)), rest > SILENT, rest, ["end"])
         self._last, self._counts = part.number, counts
         self._families = [nodes[name].successors for name, _ in outcomes]
+
+    def _check_sums(self, reached: list[str]) -> None:
+        """The tree's own check sees only the mean of the sums, in which an excess can hide a lack."""
+        totals = {name: sum(p for p, _ in self._graph.nodes[name].realizations) for name in reached}
+        least = min(totals, key=totals.__getitem__)
+        if totals[least] < 1 - SILENT and max(totals.values()) > 1 + SILENT:
+            message = f"the probabilities of the realizations of node {least!r:.60} sum to {totals[least]:g}"
+            warnings.warn(message, ModelWarning, stacklevel=5)
 
     def _add_level(
         self, part: Part, values: Floats, follows: np.ndarray, probabilities: Floats, names: list[str]
@@ -139,6 +151,13 @@ class _Unrolled:
                 links |= {("lower", name): -math.inf, ("upper", name): math.inf}
                 links |= {("body", name, name): 1.0, ("body", name, outgoing): -1.0}
                 links |= {("row_lower", name): 0.0, ("row_upper", name): 0.0}
+        for key in links.keys() & own.numbers.keys():
+            raise InputError(f"the name {key[1]!r:.60} is needed to pass on a state; rename what has it")
+        for state, (incoming, _) in own.states.items() if self._passed is None else ():
+            start = self._graph.initial[state]
+            if own.overwritten.get(incoming) == start:  # the file's bounds still hold
+                links["lower", incoming] = max(own.numbers["lower", incoming], start)
+                links["upper", incoming] = min(own.numbers["upper", incoming], start)
         return links
 
 

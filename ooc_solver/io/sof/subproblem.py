@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ooc_solver.assembly.scalars import Key, Numbers
+from ooc_solver.assembly.scalars import BOUNDS, Key, Numbers
 from ooc_solver.errors import InputError
+from ooc_solver.io.sof.values import distinct, number, optional
 
 Term = tuple[float, tuple[str, ...]]  # a coefficient and its factors
 
@@ -18,43 +19,72 @@ _CONES = {
     "Integer": (-math.inf, math.inf),
     "ZeroOne": (0.0, 1.0),
 }
-
-
-def number(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
-        raise InputError(f"{value!r:.60} is not a number")
-    return float(value)
+_BOUNDED = ("Variable", "SingleVariable", "VectorOfVariables")
 
 
 class Subproblem:
-    """`numbers` is the fixed data. Each of `random` adds a coefficient times random values to a number."""
+    """`numbers` is the fixed data. Each of `random` adds a coefficient times random values to a number.
+
+    SDDP.jl fixes incoming states and random variables anew for each solve, whatever they were fixed at.
+    So `overwritten` has the values that the file fixes incoming states at, and `ranges` the bounds that it
+    gives to random variables; neither is a constraint.
+    """
 
     def __init__(self, content: Mapping[str, Any], relax: bool) -> None:
         model, self._relax = content["subproblem"], relax
-        self.random_names = [str(name) for name in content.get("random_variables", ())]
+        self.random_names = distinct(optional(content, "random_variables", ()), "random variable")
         self.numbers: Numbers = defaultdict(float)
         self.random: list[tuple[Key, float, tuple[str, ...]]] = []
         self.integers: list[str] = []
+        self.overwritten: dict[str, float] = {}
+        self.ranges: list[tuple[str, float, float]] = []
         self._randoms, self._rows = set(self.random_names), set[str]()
-        for variable in model["variables"]:
-            if (name := str(variable["name"])) not in self._randoms:
+        for name in distinct((variable["name"] for variable in model["variables"]), "variable"):
+            if name not in self._randoms:
                 self.numbers["lower", name], self.numbers["upper", name] = -math.inf, math.inf
         self.states = {
-            state: (self._column(ends["in"]), self._column(ends["out"]))
+            state: (self._column(ends["in"]), self._outgoing(ends["out"]))
             for state, ends in content["state_variables"].items()
+        }
+        self._incoming = set(distinct((ends[0] for ends in self.states.values()), "incoming state"))
+        constraints = optional(model, "constraints", ())
+        self._parameters = {
+            name: number(own["set"]["value"])
+            for own in constraints
+            if _kind(own["set"]) == "Parameter" and _kind(own["function"]) in _BOUNDED
+            for name in _variables(own["function"])
+            if name not in self._incoming and name not in self._randoms
         }
         self.sense = model["objective"]["sense"]
         if self.sense not in ("min", "max", "feasibility"):
             raise InputError(f"the sense {self.sense!r:.60} is not min, max or feasibility")
         if self.sense != "feasibility":
-            (terms,) = _functions(model["objective"]["function"])
-            for coefficient, factors in terms:
+            terms, *others = _functions(model["objective"]["function"])
+            if others:
+                raise InputError("it has several objectives")
+            for coefficient, factors in map(self._substituted, terms):
                 self._add(("objective", *sorted(self._columns(factors))), coefficient, factors)
-        for count, constraint in enumerate(model.get("constraints", ()), 1):
+        for count, constraint in enumerate(constraints, 1):
             self._constraint(str(constraint.get("name") or f"constraint {count}"), constraint)
 
+    def decides(self, name: str) -> bool:
+        return ("lower", name) in self.numbers and name not in self._randoms
+
+    def _outgoing(self, name: str) -> str:
+        """A random variable is passed on by a column that is fixed at its value."""
+        if name in self._randoms and ("lower", name) not in self.numbers:
+            for field in BOUNDS:
+                self._add((field, name), 1.0, (name,))
+        return name if name in self._randoms else self._column(name)
+
+    def _substituted(self, term: Term) -> Term:
+        """A parameter is a number, so its product with a variable is linear."""
+        coefficient, factors = term
+        coefficient *= math.prod(self._parameters.get(name, 1.0) for name in factors)
+        return coefficient, tuple(name for name in factors if name not in self._parameters)
+
     def _column(self, name: str) -> str:
-        if ("lower", name) not in self.numbers:
+        if not self.decides(name):
             raise InputError(f"{name!r:.60} is not among its variables, or is random")
         return name
 
@@ -68,27 +98,36 @@ class Subproblem:
 
     def _constraint(self, name: str, constraint: Mapping[str, Any]) -> None:
         function, domain = constraint["function"], constraint["set"]
-        lower, upper = _limits(domain)
-        is_bound, listed = function["type"] in ("Variable", "VectorOfVariables"), _functions(function)
-        if domain["type"] in ("Integer", "ZeroOne"):
-            self.integers.append(function.get("name", name))
+        listed, kind = _functions(function), _kind(domain)
+        limits, is_bound = _limits(domain, len(listed)), _kind(function) in _BOUNDED
+        if kind in ("Integer", "ZeroOne"):
+            self.integers.append(_variables(function)[0] if is_bound else name)
             if not self._relax:
                 raise InputError(
                     f"{self.integers[-1]!r} is integer; --relax solves the continuous relaxation"
                 )
-        for at, terms in enumerate(listed, 1):
-            if not is_bound:
+        for at, (terms, (lower, upper)) in enumerate(zip(listed, limits, strict=True), 1):
+            if is_bound:
+                self._bound(terms[0][1][0], lower, upper, kind in ("EqualTo", "Parameter"))
+            else:
                 self._row(name if len(listed) == 1 else f"{name}[{at}]", terms, lower, upper)
-            for column in self._columns(terms[0][1]) if is_bound else ():
-                self.numbers["lower", column] = max(self.numbers["lower", column], lower)
-                self.numbers["upper", column] = min(self.numbers["upper", column], upper)
+
+    def _bound(self, name: str, lower: float, upper: float, is_fixed: bool) -> None:
+        if name in self._randoms:
+            self.ranges += [(name, lower, upper)] * (not is_fixed)
+        elif is_fixed and name in self._incoming:
+            self.overwritten[name] = lower
+        else:
+            column = self._column(name)
+            self.numbers["lower", column] = max(self.numbers["lower", column], lower)
+            self.numbers["upper", column] = min(self.numbers["upper", column], upper)
 
     def _row(self, name: str, terms: list[Term], lower: float, upper: float) -> None:
         row = f"{name} ({len(self._rows) + 1})" if name in self._rows else name
         self._rows.add(row)
         limits: Numbers = {("row_lower", row): lower, ("row_upper", row): upper}
         self.numbers.update(limits)
-        for coefficient, factors in terms:
+        for coefficient, factors in map(self._substituted, terms):
             if len(columns := self._columns(factors)) > 1:
                 raise InputError(f"the constraint {name!r} is quadratic, and constraints must be linear")
             if columns:
@@ -97,16 +136,36 @@ class Subproblem:
                 self._add(key, -coefficient * math.isfinite(limit), factors)
 
 
-def _limits(domain: Mapping[str, Any]) -> tuple[float, float]:
-    kind = domain["type"]
+def _kind(item: Mapping[str, Any]) -> str:
+    """MathOptFormat had `head` for `type` up to its version 0.4."""
+    return str(item["head" if "head" in item else "type"])
+
+
+def _variables(function: Mapping[str, Any]) -> list[str]:
+    if _kind(function) == "VectorOfVariables":
+        return list(map(str, function["variables"]))
+    return [str(function["variable" if "variable" in function else "name"])]
+
+
+def _limit(value: Any, open_end: float) -> float:
+    """JSON has no infinity, so Julia writes null."""
+    return open_end if value is None else number(value)
+
+
+def _limits(domain: Mapping[str, Any], count: int) -> list[tuple[float, float]]:
+    """The lower and upper limit of each of `count` outputs."""
+    kind = _kind(domain)
     if kind in _CONES:
-        return _CONES[kind]
-    if kind == "EqualTo":
-        return number(domain["value"]), number(domain["value"])
+        return [_CONES[kind]] * count
+    if kind in ("EqualTo", "Parameter"):
+        return [(number(domain["value"]), number(domain["value"]))] * count
+    if kind == "HyperRectangle":
+        pairs = zip(domain["lower"], domain["upper"], strict=True)
+        return [(_limit(lower, -math.inf), _limit(upper, math.inf)) for lower, upper in pairs]
     if kind not in ("LessThan", "GreaterThan", "Interval"):
         raise InputError(f"the set {kind!r:.60} is not supported: constraints must be linear")
-    lower = -math.inf if kind == "LessThan" else number(domain["lower"])
-    return lower, math.inf if kind == "GreaterThan" else number(domain["upper"])
+    lower = -math.inf if kind == "LessThan" else _limit(domain["lower"], -math.inf)
+    return [(lower, math.inf if kind == "GreaterThan" else _limit(domain["upper"], math.inf))] * count
 
 
 def _term(term: Mapping[str, Any]) -> Term:
@@ -117,15 +176,15 @@ def _term(term: Mapping[str, Any]) -> Term:
 
 
 def _terms(function: Mapping[str, Any]) -> Iterator[Any]:
-    for key in ("terms",) if "Affine" in function["type"] else ("affine_terms", "quadratic_terms"):
+    for key in ("terms",) if "Affine" in _kind(function) else ("affine_terms", "quadratic_terms"):
         yield from function[key]
 
 
 def _functions(function: Mapping[str, Any]) -> list[list[Term]]:
     """The terms of each output."""
-    kind = function["type"]
-    if kind in ("Variable", "VectorOfVariables"):
-        return [[(1.0, (str(name),))] for name in function.get("variables") or [function["name"]]]
+    kind = _kind(function)
+    if kind in _BOUNDED:
+        return [[(1.0, (name,))] for name in _variables(function)]
     if kind in ("ScalarAffineFunction", "ScalarQuadraticFunction"):
         return [[*map(_term, _terms(function)), (number(function["constant"]), ())]]
     if kind not in ("VectorAffineFunction", "VectorQuadraticFunction"):
