@@ -132,7 +132,8 @@ class Model:
                 levels.append(self._level(stage, levels, table))
                 if not levels[-1].count:
                     hint = "; mark its rows in the column 'operational'" * (stage.part.group == OPERATIONAL)
-                    raise InputError(f"stage {stage.name!r} has no node{hint * (stage.source is None)}")
+                    place = f" in {table.label}{hint}" if table and stage.source is None else ""
+                    raise InputError(f"stage {stage.name!r} has no node{place}")
             if table is not None:
                 table.check_all_placed()
         return levels

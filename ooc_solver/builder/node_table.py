@@ -11,6 +11,7 @@ import numpy as np
 from ooc_solver.assembly.levels import BATCH_VALUES, Level, SpooledLevel
 from ooc_solver.builder.randoms import PROBABILITY, Randoms
 from ooc_solver.errors import InputError, ModelWarning
+from ooc_solver.io.tables.characters import loose
 from ooc_solver.io.tables.numerals import MISSING
 from ooc_solver.io.tables.table import Rows, UserTable
 from ooc_solver.model.probabilities import TOLERATED
@@ -32,6 +33,7 @@ def open_node_table(source: Any, decimal: str | None, stages: Sequence[Randoms])
     try:
         with closing(sqlite3.connect("")) as database:  # a temporary file, with a cache of a few MiB
             database.execute("PRAGMA journal_mode = OFF")
+            database.create_function("loose", 1, loose, deterministic=True)
             yield NodeTable(table, database, elements)
     except sqlite3.OperationalError as error:
         raise StorageError(f"cannot sort {table.label} in a temporary file: {error}; set TMPDIR") from None
@@ -41,6 +43,7 @@ class NodeTable:
     def __init__(self, table: UserTable, database: sqlite3.Connection, elements: list[str]) -> None:
         self._table, self._run, self._many = table, database.execute, database.executemany
         self._elements = {name: at for at, name in enumerate(elements)}
+        self.label = table.label
         self._placed: list[int] = []
         self._run(
             "CREATE TABLE nodes (line INTEGER PRIMARY KEY, name TEXT, parent TEXT, "
@@ -48,6 +51,7 @@ class NodeTable:
         )
         self._load(table.find_optional(elements))
         self._check_names()
+        self._match_parents()
         self._find_root()
         self._run("CREATE INDEX by_parent ON nodes (parent, operational)")
         (self._left,) = self._run("SELECT count(*) FROM nodes").fetchone()
@@ -85,6 +89,15 @@ class NodeTable:
         repeated = "GROUP BY name HAVING count(*) > 1"
         for line, name, first in self._first("max(line), name, min(line)", repeated):
             raise error(line, f"the node {name!r:.60} is also on {self._table.where(first)}")
+
+    def _match_parents(self) -> None:
+        """A parent may be spelt with other dashes or spaces than its own row has, if just one node fits."""
+        if not self._first("line", f"WHERE {_ORPHANED} AND parent NOT IN ('', '-1')"):
+            return
+        self._run("CREATE TABLE spellings (key TEXT PRIMARY KEY, own TEXT)")
+        self._run("INSERT INTO spellings SELECT loose(name), name FROM nodes GROUP BY 1 HAVING count(*) = 1")
+        match = "SELECT own FROM spellings WHERE key = loose(parent)"
+        self._run(f"UPDATE nodes SET parent = coalesce(({match}), loose(parent)) WHERE {_ORPHANED}")
 
     def _find_root(self) -> None:
         """Its parent becomes NULL. A whole number may have been saved as 7.0 in a column with a gap."""

@@ -1,10 +1,13 @@
 """A table of nodes as spreadsheets save it reads as the clean one does, or is refused with the cause."""
 
+import random
+
 import pandas as pd
 import pytest
 
 import ooc_solver as ooc
 from models import shop
+from mutations import mutated, reads_or_refuses
 from smps_files import edit, numbers
 
 CLEAN = """node,parent,probability,demand,price
@@ -235,3 +238,40 @@ def test_frames_give_indexed_outcomes_and_names():
     assert [label[-2:] for label in table.label] == ["lo", "hi"] * 2
     with pytest.raises(ooc.InputError, match="it is a constraint"):
         result.table(names="least")
+
+
+SPACED = """node,parent,probability,demand,price
+first year,-1,1,4,3
+year 2-a,first year,0.25, "1 500.5",-2.5
+year 2-b,first year,0.75,7,1e-1
+year 3-a,year 2-a,1,2,1
+year 3-b,year 2-b,1,9,4
+"""
+
+
+@pytest.mark.parametrize("odd", "\u00a0\u2003\u2007\u2009\u202f\u3000\u2010\u2011\u2013\u2014\u2212\uff0d")
+def test_other_spaces_and_minus_signs_read_as_the_plain_ones(tmp_path, odd):
+    clean, usual = read(tmp_path, SPACED), " " if odd.isspace() else "-"
+    for at in (at for at, character in enumerate(SPACED) if character == usual):
+        problem = read(tmp_path, SPACED[:at] + odd + SPACED[at + 1 :])
+        assert numbers(problem) == numbers(clean)
+        labels = problem.labels(problem.whole(1))
+        assert labels == ["year 2-a", "year 2-b"] or odd in "\u2013\u2014"  # a long dash stays in a label
+
+
+def test_a_frame_may_hold_such_characters_too():
+    model = ooc.Model()
+    model.stage("now").variable("x", upper=1)
+    stage = model.stage("later")
+    stage.variable("y", cost=stage.random("peak-hour price"), upper=1)
+    stage.outcomes(
+        pd.DataFrame({"name": ["a\u00a0b", "c"], "peak\u2013hour\u00a0price": ["\u200e\u22122", "3"]})
+    )
+    problem = model.build()
+    assert problem.vectors(problem.whole(1), "cost").table.tolist() == [[-2], [3]]
+    assert problem.labels(problem.whole(1)) == ["a b", "c"]
+
+
+def test_a_mutated_table_gives_a_model_or_an_error_that_names_it(tmp_path):
+    texts = (mutated(random.Random(seed), (CLEAN, SEMICOLONS, SPACED)[seed % 3]) for seed in range(200))
+    assert {reads_or_refuses(r"nodes\.csv", read, tmp_path, text) for text in texts} == {True, False}

@@ -7,6 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from ooc_solver.errors import InputError
+from ooc_solver.io.tables.characters import plain
 from ooc_solver.io.text import read_lines
 from ooc_solver.sizes import MIB
 
@@ -24,7 +25,8 @@ class DelimitedFile:
             for number, text in islice(lines, HEADER_WITHIN):
                 for separator in SEPARATORS:
                     with suppress(csv.Error):
-                        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+                        reader = csv.reader([plain(text)], delimiter=separator, skipinitialspace=True)
+                        cells = next(reader, [])
                         if (rating := score(cells)) > best:
                             self.header, self.separator, self._start, best = cells, separator, number, rating
         self.header = [cell.strip() for cell in self.header]
@@ -40,7 +42,7 @@ class DelimitedFile:
             for number, text in read_lines(self._path, LONGEST_LINE):
                 if number > self._start:
                     first = first or number
-                    yield text + "\n"
+                    yield plain(text) + "\n"
 
         try:
             for row in csv.reader(texts(), delimiter=self.separator, skipinitialspace=True):

@@ -4,9 +4,9 @@ import math
 import re
 from collections.abc import Callable
 
-_TIDY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
-)
+from ooc_solver.io.tables.characters import loose
+
+_TIDY = str.maketrans({"\u2019": "'", "\uff0b": "+"})
 _INFINITE = re.compile(r"[+-]?(inf(inity)?|\u221e)", re.IGNORECASE)
 _EITHER = r"[+-]?[1-9]\d{0,2}([.,])\d{3}"  # 1.234 may be about one, or over a thousand
 _AMBIGUOUS = re.compile(_EITHER)
@@ -24,7 +24,7 @@ _FORMS = {".": _form(".", ","), ",": _form(",", ".")}
 
 
 def _bare(cell: str) -> tuple[str, float]:
-    text = cell.translate(_TIDY).strip()
+    text = loose(cell).translate(_TIDY)
     return (text[:-1].rstrip(), 100.0) if text.endswith("%") else (text, 1.0)
 
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -17,6 +16,7 @@ import numpy as np
 from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.io.tables import numerals
+from ooc_solver.io.tables.characters import loose, plain
 from ooc_solver.io.tables.delimited import DelimitedFile
 from ooc_solver.model.naming import suggestion
 from ooc_storage import is_url, local_path
@@ -36,7 +36,7 @@ def is_table(source: Any) -> bool:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_]", "", unicodedata.normalize("NFC", name)).casefold()
+    return re.sub(r"[\s_]", "", loose(name)).casefold()
 
 
 def _words(cells: list[str]) -> int:
@@ -69,7 +69,7 @@ class UserTable:
         if hasattr(source, "columns") and hasattr(source, "iloc"):
             is_indexed = any(name is not None and name not in source.columns for name in source.index.names)
             self._frame = source.reset_index() if is_indexed else source
-            self.header = [str(name) for name in self._frame.columns]
+            self.header = [plain(str(name)) for name in self._frame.columns]
         else:
             self._open(source, None if words is None else set(map(_folded, words)))
         self._numeric = set(map(_folded, self.header if numeric is None else numeric))
@@ -91,7 +91,7 @@ class UserTable:
 
             with self._parquet_failures():
                 self._parquet = parquet.ParquetFile(path)
-                self.header = list(self._parquet.schema_arrow.names)
+                self.header = list(map(plain, self._parquet.schema_arrow.names))
             return
         self._text = DelimitedFile(
             path, _words if words is None else lambda row: len(words & set(map(_folded, row)))
@@ -115,7 +115,7 @@ class UserTable:
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that is used. Case and spaces only tell two apart."""
-        for name in names:
+        for name in map(plain, names):
             places = self._places.get(_folded(name), [])
             if self._words[_folded(name)] > 1:  # as with p and P, so only the exact name will do
                 places = [place for place in places if self.header[place] == name]
@@ -254,4 +254,4 @@ def _some(names: list[str]) -> str:
 
 def _spelled(value: Any) -> str:
     """A column of whole numbers with a gap becomes one of floats in pandas."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else plain(str(value)).strip()
