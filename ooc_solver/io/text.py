@@ -38,8 +38,13 @@ def read_lines(path: Path, longest: int = MAX_LINE_LENGTH) -> Generator[tuple[in
         yield from enumerate(lines, first)
 
 
-def read_blocks(path: Path, longest: int = MAX_LINE_LENGTH) -> Iterator[tuple[int, list[str]]]:
-    """Some lines at a time, with the number of the first. The last block is what follows the last ending."""
+def read_blocks(
+    path: Path, longest: int = MAX_LINE_LENGTH, in_pieces: bool = False
+) -> Iterator[tuple[int, list[str]]]:
+    """Some lines at a time, with the number of the first. The last block is what follows the last ending.
+
+    With `in_pieces`, a long line is cut at spaces, and goes on in the next block under the same number.
+    """
     try:
         with _open_text(path) as stream:
             number, rest = 1, ""
@@ -50,6 +55,9 @@ def read_blocks(path: Path, longest: int = MAX_LINE_LENGTH) -> Iterator[tuple[in
                 if not text.isspace():
                     yield number, lines if text.isascii() else list(map(_tidy, lines))
                 number += len(lines)
+                if in_pieces and len(rest) > _BLOCK and (cut := rest.rfind(" ")) > 0:
+                    yield number, [_tidy(rest[:cut])]
+                    rest = rest[cut:]
             yield number, [_tidy(rest)]
     except UnicodeError as error:
         raise InputError(f"{path}: the text is damaged or cut short ({error})") from None

@@ -28,7 +28,9 @@ _SECTIONS = {
     "several scenarios": r"scenario",
     "end": r"end",
 }
-_KEYWORD = re.compile(rf"(\s*)(?:{'|'.join(f'({own})' for own in _SECTIONS.values())})(?=\s|$)", re.IGNORECASE)
+_KEYWORD = re.compile(
+    rf"(\s*)(?:{'|'.join(f'({own})' for own in _SECTIONS.values())})(?=\s|$)", re.IGNORECASE
+)
 _STARTS_LP = re.compile(rf"\s*(\\|({_SECTIONS['min']}|{_SECTIONS['max']})(\s|:|\\|$))", re.IGNORECASE)
 _CONTINUES_NAME = re.compile(r"\s*([:<>=^*+-]|free\s*$)", re.IGNORECASE)
 

@@ -126,8 +126,8 @@ class _ScenarioSet:
         for node, used in zip(self.tree.nodes, probabilities, strict=True):
             if node.stated_probability is not None and abs(node.stated_probability - used) > TOLERATED * used:
                 message = (
-                    f"the node {node.name!r} has a cond_prob of {node.stated_probability:.6g}, but {used:.6g} is "
-                    "used, since scenarios with no `_mpisppy_probability` are equally likely"
+                    f"the node {node.name!r} has a cond_prob of {node.stated_probability:.6g}, but "
+                    f"{used:.6g} is used, since scenarios with no `_mpisppy_probability` are equally likely"
                 )
                 warnings.warn(message, ModelWarning, stacklevel=4)
                 return

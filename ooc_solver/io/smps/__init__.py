@@ -7,7 +7,8 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from ooc_solver.errors import InputError, ModelWarning
-from ooc_solver.io.smps import census, files
+from ooc_solver.io.lp import is_lp_file
+from ooc_solver.io.smps import census, files, lp_core
 from ooc_solver.io.smps.core_file import read_core
 from ooc_solver.io.smps.periods import one_period, read_periods
 from ooc_solver.io.smps.problem import assemble
@@ -33,8 +34,8 @@ def read_smps(
     """Read a problem from SMPS files, without building its tree.
 
     Args:
-        core: The core file. Given alone, it may list the three files, hold them one after another, have the
-            other two beside it under the same stem, or be a plain MPS file, which gives a root alone.
+        core: The core file, in MPS or LP format. Given alone, it may list the three files, hold them one
+            after another, have the other two beside it under the same stem, or else give a root alone.
         time, stoch: The time and stoch files.
         normalize: Rescale each group of probabilities to sum to one.
         relax: Take integer columns as continuous.
@@ -48,7 +49,7 @@ def read_smps(
         raise InputError("give the core, time and stoch files, or one file that names or holds all three")
     path = Path(core)
     others = None if time is None or stoch is None else (Path(time), Path(stoch))
-    if others is None and (trio := files.listed(path)):
+    if others is None and not is_lp_file(path) and (trio := files.listed(path)):
         path, others = trio[0], trio[1:]
     with suppress(OverBudget):
         return _read(path, others, normalize, relax, sample, seed)
@@ -65,7 +66,8 @@ def _read(
 ) -> Problem:
     with ExitStack() as stack:
         reader = stack.enter_context(closing(SectionReader(path)))
-        model = read_core(reader, relax)
+        is_lp = is_lp_file(path)
+        model = lp_core.read_lp_core(reader, relax) if is_lp else read_core(reader, relax)
         holds_all = others is None and reader.keyword in ("TIME", "PERIODS")
         if others is None and not holds_all:
             others = files.siblings(path)
@@ -77,6 +79,8 @@ def _read(
         if others or holds_all:
             reader = turn_to(others[0]) if others else reader
             periods = read_periods(reader, model)
+            if is_lp:
+                lp_core.check_periods(model, periods)
             reader = turn_to(others[1]) if others else reader
             randomness = read_stoch(reader, model, periods, sample is not None)
         else:

@@ -1,5 +1,6 @@
 """What files will take in memory, from counts alone. A refusal counts them in a pass of its own."""
 
+import zlib
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -7,12 +8,12 @@ from itertools import groupby
 from pathlib import Path
 
 from ooc_solver.errors import BudgetError, InputError
+from ooc_solver.io.lp import Batch, LpParser, Role, is_lp_file
 from ooc_solver.io.smps.lines import Lines
 from ooc_solver.io.smps.records import QUADRATIC_SECTIONS, SectionReader
-from ooc_solver.io.text import read_blocks
 from ooc_solver.runtime.budget import Budget, ClassCounts, Counts
 
-_SHORTEST_TERM = 8  # characters for an entry, in a file whose format the census does not know
+_SAMPLED = 64  # the columns of an LP file are counted from one name in so many
 
 
 @dataclass
@@ -31,6 +32,14 @@ class Census:
     laws: int = 0
     keys: int = 0  # numbers that are random
 
+    def add_lp_numbers(self, batch: Batch) -> None:
+        roles = [role for _, role, _, _ in batch.mentions]
+        entries, terms = sum(role >= 0 for role in roles), roles.count(Role.FACTOR)
+        self.entries += entries
+        self.terms += terms
+        self.others += len(roles) - entries - 2 * terms + 2 * roles.count(Role.BINARY)
+        self.others += sum(1 + (row.left_limit is not None) for row in batch.rows)
+
     def core_bytes(self) -> int:
         numbers = 66 * self.entries + 44 * self.others + 200 * self.terms
         return 80 * self.names + 3 * self.name_text + numbers
@@ -43,7 +52,7 @@ class Census:
 def refusal(budget: Budget, paths: Sequence[Path]) -> BudgetError:
     counter = _Counter()
     for path in paths:
-        counter.count(path)
+        (counter.count_lp if is_lp_file(path) else counter.count)(path)
     found = counter.census
     found.nodes = found.outcomes * max(found.periods - 1, 1) * counter.has_scenarios
     found.keys = min(counter.changes, found.entries + found.terms + 3 * found.names)
@@ -65,14 +74,22 @@ class _Counter:
         with closing(SectionReader(path)) as reader, suppress(InputError):
             reader.read(reader.no_data)
             while reader.header:
-                if not (self._section == "PERIODS" and reader.keyword in ("ROWS", "COLUMNS")):
+                if not (self._section == "PERIODS" and reader.keyword in ("ROWS", "COLUMNS", "COLS")):
                     self._section = reader.keyword
                 reader.read(lambda fields: self._add(Lines.single(fields)), self._add)
-            return
-        size = sum(sum(map(len, texts)) for _, texts in read_blocks(path))
-        self.census.entries += size // _SHORTEST_TERM
-        self.census.names += size // (4 * _SHORTEST_TERM)
-        self.rows += size // (8 * _SHORTEST_TERM)
+
+    def count_lp(self, path: Path) -> None:
+        census, sample = self.census, set[str]()
+        with suppress(InputError):
+            for batch in LpParser(path).batches():
+                census.add_lp_numbers(batch)
+                census.names += len(batch.rows)
+                self.rows += len(batch.rows)
+                census.name_text += sum(1 + len(row.name or "row 1000000") for row in batch.rows)
+                names = {mention[0] for mention in batch.mentions}
+                sample.update(name for name in names if zlib.crc32(name.encode()) % _SAMPLED == 0)
+        census.names += _SAMPLED * len(sample)
+        census.name_text += _SAMPLED * sum(1 + len(name) for name in sample)
 
     def _add(self, lines: Lines) -> None:
         census, section = self.census, self._section

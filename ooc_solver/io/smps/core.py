@@ -145,3 +145,26 @@ class Core:
         wrong = np.isnan(entries.values) | (np.isinf(entries.values) & ~en.is_limit(entries.keys))
         for item, _, line in zip(*entries.take(wrong), strict=True):
             raise reader.error(f"{self.describe(item)} is not finite", line)
+
+    def check_negative_uppers(self, bounds: KeyedEntries, remedy: str) -> None:
+        kinds, (columns, _) = en.kinds(bounds.keys), en.indices(bounds.keys)
+        alone = (kinds == en.UPPER) & (bounds.values < 0) & ~np.isin(columns, columns[kinds == en.LOWER])
+        for at in np.flatnonzero(alone)[:1]:
+            self.reader.warn(
+                f"{self.describe(bounds.keys[at])} is negative and its lower bound stays 0, so no value "
+                f"fits; add {remedy} if it has no lower bound",
+                bounds.lines[at],
+            )
+
+    def report_integers(self, integers: KeyedEntries, relax: bool) -> None:
+        """The keys of `integers` are columns."""
+        if not len(integers.keys):
+            return
+        columns, _, lines = integers
+        firsts = np.sort(np.unique(columns, return_index=True)[1])
+        count, line = len(firsts), lines[0]
+        names = ", ".join(quote(self.columns.name(column)) for column in columns[firsts[:5]])
+        what = f"{count} integer column{'s' * (count > 1)} ({names}{', ...' * (count > 5)})"
+        if not relax:
+            raise self.reader.error(f"the model has {what}; --relax solves the continuous relaxation", line)
+        self.reader.warn(f"relaxed {what} to continuous, within the bounds that the file gives", line)

@@ -70,7 +70,7 @@ class _CoreParser:
         if self.objective_name and core.objective < 0:
             raise reader.error(f"OBJNAME names {quote(self.objective_name)}, which is not a row of type N")
         self.collect()
-        self.report_integers()
+        core.report_integers(self.integers.arrays(), self.relax)
         return core
 
     def claim_memory(self) -> None:
@@ -228,7 +228,7 @@ class _CoreParser:
         bounds = self.vector("BOUNDS")
         bounds.sort()
         bounds = bounds.take(en.last_of_runs(bounds.keys))  # a later bound overrides an earlier one
-        self.check_negative_uppers(bounds)
+        self.core.check_negative_uppers(bounds, "an MI bound")
         return bounds
 
     def without_repeats(self, entries: KeyedEntries) -> KeyedEntries:
@@ -270,28 +270,6 @@ class _CoreParser:
             what = self.core.describe(keys[at])
             self.reader.warn(f"{section} is not symmetric in {what}; the mean is used", lines[at])
         return KeyedEntries(lower, means, lines[one])
-
-    def check_negative_uppers(self, bounds: KeyedEntries) -> None:
-        kinds, (columns, _) = en.kinds(bounds.keys), en.indices(bounds.keys)
-        alone = (kinds == en.UPPER) & (bounds.values < 0) & ~np.isin(columns, columns[kinds == en.LOWER])
-        for at in np.flatnonzero(alone)[:1]:
-            self.reader.warn(
-                f"{self.core.describe(bounds.keys[at])} is negative and its lower bound stays 0, so no value "
-                "fits; add an MI bound if it has no lower bound",
-                bounds.lines[at],
-            )
-
-    def report_integers(self) -> None:
-        if not self.integers:
-            return
-        columns, _, lines = self.integers.arrays()
-        firsts = np.sort(np.unique(columns, return_index=True)[1])
-        count, line = len(firsts), lines[0]
-        names = ", ".join(quote(self.core.columns.name(column)) for column in columns[firsts[:5]])
-        what = f"{count} integer column{'s' * (count > 1)} ({names}{', ...' * (count > 5)})"
-        if not self.relax:
-            raise self.reader.error(f"the model has {what}; --relax solves the continuous relaxation", line)
-        self.reader.warn(f"relaxed {what} to continuous, within the bounds that the file gives", line)
 
 
 def _only(names: list[str]) -> str:

@@ -8,7 +8,11 @@ from ooc_solver.io.smps.records import SectionReader
 from ooc_solver.io.smps.syntax import quote
 from ooc_solver.io.text import read_lines
 
-SUFFIXES = {"core": (".cor", ".core", ".mps", ".qps"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch")}
+SUFFIXES = {
+    "core": (".cor", ".core", ".mps", ".qps", ".lp"),
+    "time": (".tim", ".time"),
+    "stoch": (".sto", ".stoch"),
+}
 
 
 def _plain(path: Path) -> Path:

@@ -22,6 +22,7 @@ class Periods:
     names: NameIndex
     of_columns: Ints
     of_rows: Ints
+    is_implicit: bool = False  # the order of the core decided
 
     def __len__(self) -> int:
         return len(self.names)
@@ -72,7 +73,7 @@ def one_period(core: Core) -> Periods:
 def read_periods(reader: SectionReader, core: Core) -> Periods:
     parser = _TimeParser(reader, core)
     for section, _ in reader.sections("time", following="STOCH"):
-        if section in ("ROWS", "COLUMNS"):
+        if section in ("ROWS", "COLUMNS", "COLS"):
             reader.read(partial(parser.assign, core.rows if section == "ROWS" else core.columns))
         else:
             reader.read(parser.period)
@@ -141,7 +142,7 @@ class _TimeParser:
         for periods, index in ((columns, core.columns), (rows, core.rows)):
             for at in np.flatnonzero(periods < 0).tolist():
                 raise self.reader.error(f"the {index.noun} {quote(index.name(at))} is given no period")
-        return Periods(self.names, columns, rows)
+        return Periods(self.names, columns, rows, bool(self.starts))
 
     def check_unknown_rows(self, periods: Periods) -> None:
         """AMPL names a first row even for a period that has none. Any other unknown row is a mistake."""
