@@ -115,8 +115,10 @@ class NodeTable:
         for line, name in roots[1:]:
             raise error(line, f"{name!r:.60} has no parent, but {roots[0][1]!r:.60} is already the root")
         self._run("UPDATE nodes SET probability = 1 WHERE parent IS NULL AND probability IS NULL")
-        for (line,) in self._first("line", "WHERE probability IS NULL OR probability < 0"):
-            raise error(line, "the probability is missing or negative")
+        for (line,) in self._first(
+            "line", "WHERE probability IS NULL OR probability NOT BETWEEN 0 AND 1e308"
+        ):
+            raise error(line, "the probability is missing or negative, or is infinite")
 
     def check_sums(self) -> None:
         is_far = f"parent NOT NULL AND abs(total(probability) - 1) > {TOLERATED}"

@@ -118,8 +118,8 @@ class Randoms(dict[str, Random]):
             blocks.append(self.completed(table.matrix(rows, places), table, rows.lines))
             if probability is not None:
                 found = table.numbers(rows, probability)
-                for row in np.flatnonzero(np.isnan(found)):
-                    raise table.error(rows.lines[int(row)], "the probability is missing")
+                for row in np.flatnonzero(~np.isfinite(found)):
+                    raise table.error(rows.lines[int(row)], "the probability is missing, or is infinite")
                 own.setdefault("probability", []).extend(found.tolist())
             if name is not None:
                 own.setdefault("name", []).extend(table.texts(rows, name))

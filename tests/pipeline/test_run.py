@@ -4,6 +4,7 @@ import codecs
 import csv
 import inspect
 import json
+import random
 import shutil
 import unicodedata
 
@@ -11,6 +12,7 @@ import pytest
 
 import ooc_solver as ooc
 from cases.support import REPOSITORY, network
+from mutations import mutated
 from ooc_solver.cli import generating
 from ooc_solver.pipeline import schema, summary
 from ooc_solver.pipeline.config import read_config
@@ -220,3 +222,18 @@ def test_text_stays_text_in_a_spreadsheet():
     row = {"a": "=1+1", "b": " @x", "c": -1.5, "d": 'x,"y"\nz', "e": None}
     cells = list(csv.reader(summary.encode([row], "a.csv").decode().splitlines(keepends=True)))[1]
     assert cells == ["'=1+1", "' @x", "-1.5", 'x,"y"\nz', ""]
+
+
+def test_a_mutated_config_gives_jobs_or_an_error_that_names_it(tmp_path):
+    clean = (
+        f"{NETWORK}[solve]\nmemory = '1GiB'\n[risk]\nmeasure = 'ecvar'\n[sweep]\nrisk.gamma = [0.25, 0.5]\n"
+    )
+    outcomes = set()
+    for seed in range(200):
+        (tmp_path / "job.toml").write_bytes(mutated(random.Random(seed), clean).encode())
+        try:
+            outcomes.add(bool(read_config(str(tmp_path / "job.toml"), None).jobs))
+        except ooc.InputError as error:
+            assert "job.toml" in str(error)
+            outcomes.add(False)
+    assert outcomes == {True, False}

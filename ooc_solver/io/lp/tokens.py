@@ -29,21 +29,20 @@ _SECTIONS = {
     "end": r"end",
 }
 _KEYWORD = re.compile(
-    rf"(\s*)(?:{'|'.join(f'({own})' for own in _SECTIONS.values())})(?=\s|$)", re.IGNORECASE
+    rf"(\s*+)(?=[a-z])(?:{'|'.join(f'({own})' for own in _SECTIONS.values())})(?=\s|$)", re.IGNORECASE
 )
 _STARTS_LP = re.compile(rf"\s*(\\|({_SECTIONS['min']}|{_SECTIONS['max']})(\s|:|\\|$))", re.IGNORECASE)
 _CONTINUES_NAME = re.compile(r"\s*([:<>=^*+-]|free\s*$)", re.IGNORECASE)
 
 # Gurobi and linopy put indices, which may hold any character, in brackets.
 _REST_OF_NAME = r"(?:[^\s+\-*^<>=:\[\](]++|\([^\s()]*+\)|\[[^\s\]]*+\]|\()*+"
-_TOKEN = re.compile(
-    r"\s*+(?:([+-])"
-    rf"|([^\s+\-*^<>=:\[\]]{_REST_OF_NAME})\s*+:"
-    r"|((?:[0-9]+\.?[0-9]*+|\.[0-9]+)(?:[eE][+-]?[0-9]+)?+(?!\.)|(?i:inf(?:inity)?)(?![^\s+\-<>=]))"
-    rf"|((?!(?i:nan)(?:\s|$))[^\s+\-*^<>=:\[\]/.,;\d]{_REST_OF_NAME})"
-    r"|(<=|>=|=<|=>|==|[<>=])"
-    r"|([\[\]*^/]|\S+))"
-)
+_SIGN = r"([+-])"
+_LABEL = rf"([^\s+\-*^<>=:\[\]]{_REST_OF_NAME})\s*+:"
+_NUMBER = r"((?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]+)?+(?!\.)|(?i:inf(?:inity)?)(?![^\s+\-<>=]))"
+_NAME = rf"((?!(?i:nan)(?:\s|$))[^\s+\-*^<>=:\[\]/.,;\d]{_REST_OF_NAME})"
+_OTHERS = r"(<=|>=|=<|=>|==|[<>=])|([\[\]*^/]|\S+)"
+_TOKEN = re.compile(rf"\s*+(?:{_SIGN}|{_LABEL}|{_NUMBER}|{_NAME}|{_OTHERS})")
+_TOKEN_BUT_LABEL = re.compile(rf"\s*+(?:{_SIGN}|((?!))|{_NUMBER}|{_NAME}|{_OTHERS})")  # is quicker
 _KINDS = (-1, SIGN, LABEL, NUMBER, NAME, COMPARISON, SYMBOL)  # by group
 _MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
 
@@ -129,7 +128,7 @@ class Tokens:
             if is_new and (keyword := _KEYWORD.match(text)) and (section := self._section(keyword)):
                 start = keyword.end()
                 yield SECTION, section, line
-            for token in _TOKEN.finditer(text, start):
+            for token in (_TOKEN if ":" in text else _TOKEN_BUT_LABEL).finditer(text, start):
                 group = token.lastindex or 0
                 yield _KINDS[group], token[group], line
         self.last_line_ended = not whole.strip()

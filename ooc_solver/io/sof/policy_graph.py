@@ -1,7 +1,6 @@
 """The JSON of a StochOptFormat file, checked: its subproblems, nodes and edges."""
 
 import json
-import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -114,7 +113,7 @@ class PolicyGraph:
             subproblem = self._subproblems[content["subproblem"]]
             realizations = []
             for given in optional(content, "realizations", None) or [{"probability": 1, "support": {}}]:
-                if not 0 <= (probability := number(given["probability"])) < math.inf:
+                if (probability := number(given["probability"])) < 0:
                     raise InputError(f"a realization has the probability {probability:g}")
                 realizations.append((probability, self._support(name, subproblem, given.get("support", {}))))
             if not (total := sum(probability for probability, _ in realizations)) > 0:

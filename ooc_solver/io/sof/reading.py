@@ -6,6 +6,7 @@ import shutil
 import warnings
 from collections import Counter
 from collections.abc import Hashable
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -54,8 +55,9 @@ class _Unrolled:
         self.levels: list[Level] = []
         self._last = -1  # the part of the latest depth
         self._passed: dict[str, int] | None = None  # its column for each state
-        self._families: list[Edges] = [graph.first]  # for each of its outcomes
-        self._counts = [1]  # the nodes that draw each
+        self._families: list[Edges] = [graph.first]  # for each node of the graph at that depth
+        self._counts = [1]  # the nodes of the tree that have each family
+        self._family_of = np.zeros(1, int)  # by outcome
         (name, probability), *others = graph.first.items()
         if others or abs(probability - 1) > SILENT or len(graph.nodes[name].realizations) > 1:
             self.parts.append(Part(0, "root", -1))
@@ -81,8 +83,10 @@ class _Unrolled:
         if (rest > SILENT).any():
             end = Part(len(self.parts), f"end before {part.name}", above)
             self._add_level(end, np.zeros((1, 0)), rest > SILENT, rest, ["end"])
-        self._last, self._counts = part.number, counts
-        self._families = [nodes[name].successors for name, _ in outcomes]
+        sizes = [len(nodes[name].realizations) for name in reached]
+        self._last, self._families = part.number, [nodes[name].successors for name in reached]
+        self._counts = [sum(counts[a:b]) for a, b in pairwise(accumulate(sizes, initial=0))]
+        self._family_of = np.repeat(np.arange(len(reached)), sizes)
 
     def _check_sums(self, reached: list[str]) -> None:
         """The tree's own check sees only the mean of the sums, in which an excess can hide a lack."""
@@ -95,7 +99,7 @@ class _Unrolled:
     def _add_level(
         self, part: Part, values: Floats, follows: np.ndarray, probabilities: Floats, names: list[str]
     ) -> list[int]:
-        """`follows` and `probabilities` have a row for each outcome above. Returns nodes per outcome."""
+        """`follows` and `probabilities` have a row for each family above. Returns nodes per outcome."""
         above = self.levels[part.parent] if part.number else None
         counts = [
             sum(n for n, is_on in zip(self._counts, column, strict=True) if is_on) for column in follows.T
@@ -107,9 +111,9 @@ class _Unrolled:
         _check_disk(sum(counts))
         level = SpooledLevel(above, values.shape[1], values)
         for segment in Segment(0, 0, above.count).pieces(max(1, WINDOW // len(names))):
-            draws = above.draws(segment)
-            parents, own = np.nonzero(follows[draws])
-            level.add_nodes(segment.start + parents, probabilities[draws[parents], own])
+            families = self._family_of[above.draws(segment)]
+            parents, own = np.nonzero(follows[families])
+            level.add_nodes(segment.start + parents, probabilities[families[parents], own])
             level.add_data(own, [names[at] for at in own.tolist()])
         self.levels.append(level)
         return counts
@@ -125,19 +129,33 @@ class _Unrolled:
         numbers = {own: own.numbers | self._links(own, passed) for own in subproblems}
         distinct = dict.fromkeys(key for own in numbers.values() for key in own)
         keys = {key: at for at, key in enumerate(distinct)}
+        first, *others = subproblems
+        values = np.array([numbers[first].get(key, absent(key)) for key in keys])
+        doubtful = {keys[key] for own in subproblems for key, _, _ in own.random}
+        for own in others:
+            doubtful.update(np.flatnonzero(values != [numbers[own].get(k, absent(k)) for k in keys]).tolist())
+        places, listed = np.array(sorted(doubtful), int), list(keys)
+        table = self._tabulate(outcomes, numbers, [listed[at] for at in places])
+        values[places], varies = table[0], (table != table[0]).any(axis=0)
+        randoms = np.full(len(keys), NONE)
+        randoms[places[varies]] = part.add_randoms([str(at) for at in range(varies.sum())])
+        ids = _write(part, listed, values, randoms.tolist(), self._passed or {})
+        self._passed = {state: ids[name] for state, name in passed.items()}
+        return table[:, varies]
+
+    def _tabulate(
+        self, outcomes: list[tuple[str, int]], numbers: dict[Subproblem, Numbers], keys: list[Key]
+    ) -> Floats:
+        """Some of the numbers, with a row for each outcome."""
+        nodes, places = self._graph.nodes, {key: at for at, key in enumerate(keys)}
         certain = {own: [given.get(key, absent(key)) for key in keys] for own, given in numbers.items()}
         table = np.empty((len(outcomes), len(keys)))
         for row, (name, at) in zip(table, outcomes, strict=True):
             own, support = nodes[name].subproblem, nodes[name].realizations[at][1]
             row[:] = certain[own]
             for key, coefficient, factors in own.random:
-                row[keys[key]] += coefficient * math.prod(support[factor] for factor in factors)
-        varies = (table != table[0]).any(axis=0)
-        randoms = np.full(len(keys), NONE)
-        randoms[varies] = part.add_randoms([str(at) for at in range(varies.sum())])
-        ids = _write(part, list(keys), table[0], randoms.tolist(), self._passed or {})
-        self._passed = {state: ids[name] for state, name in passed.items()}
-        return table[:, varies]
+                row[places[key]] += coefficient * math.prod(support[factor] for factor in factors)
+        return table
 
     def _links(self, own: Subproblem, passed: dict[str, str]) -> Numbers:
         """The rows that set each incoming state, and give each outgoing one the same name in all nodes."""

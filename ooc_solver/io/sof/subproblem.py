@@ -149,7 +149,7 @@ def _variables(function: Mapping[str, Any]) -> list[str]:
 
 def _limit(value: Any, open_end: float) -> float:
     """JSON has no infinity, so Julia writes null."""
-    return open_end if value is None else number(value)
+    return open_end if value in (None, open_end) else number(value)
 
 
 def _limits(domain: Mapping[str, Any], count: int) -> list[tuple[float, float]]:

@@ -1,5 +1,6 @@
 """Numbers, names and optional keys of the JSON, checked."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -11,6 +12,8 @@ from ooc_solver.errors import InputError
 def number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
         raise InputError(f"{value!r:.60} is not a number")
+    if math.isinf(value):
+        raise InputError("a number that is not a limit is infinite")
     return float(value)
 
 

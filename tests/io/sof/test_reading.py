@@ -133,6 +133,7 @@ def test_a_square_counts_half_its_coefficient(tmp_path):
         ('"variable": "short"', '"variable": "shrot"', "'shrot' is not among its variables"),
         ('"demand": 2', '"demand": "two"', "'two' is not a number"),
         ('"nodes": {', '"nodes": [', "line 1: broken JSON"),
+        ('"stock": 1.5', '"stock": Infinity', "the root: a number that is not a limit is infinite"),
         ('"root"', '"roof"', "'root' is missing"),
     ],
 )
