@@ -39,11 +39,11 @@ def read_lines(path: Path, longest: int = MAX_LINE_LENGTH) -> Generator[tuple[in
 
 
 def read_blocks(
-    path: Path, longest: int = MAX_LINE_LENGTH, in_pieces: bool = False
+    path: Path, longest: int = MAX_LINE_LENGTH, cut_at: str = ""
 ) -> Iterator[tuple[int, list[str]]]:
     """Some lines at a time, with the number of the first. The last block is what follows the last ending.
 
-    With `in_pieces`, a long line is cut at spaces, and goes on in the next block under the same number.
+    A long line is cut before a `cut_at`, if that is given, and goes on in the next block under its number.
     """
     try:
         with _open_text(path) as stream:
@@ -55,7 +55,7 @@ def read_blocks(
                 if not text.isspace():
                     yield number, lines if text.isascii() else list(map(_tidy, lines))
                 number += len(lines)
-                if in_pieces and len(rest) > _BLOCK and (cut := rest.rfind(" ")) > 0:
+                if cut_at and len(rest) > _BLOCK and (cut := rest.rfind(cut_at)) > 0:
                     yield number, [_tidy(rest[:cut])]
                     rest = rest[cut:]
             yield number, [_tidy(rest)]

@@ -32,6 +32,7 @@ _KEYWORD = re.compile(
     rf"(\s*+)(?=[a-z])(?:{'|'.join(f'({own})' for own in _SECTIONS.values())})(?=\s|$)", re.IGNORECASE
 )
 _STARTS_LP = re.compile(rf"\s*(\\|({_SECTIONS['min']}|{_SECTIONS['max']})(\s|:|\\|$))", re.IGNORECASE)
+_STARTS_MPS = re.compile(r"\s*([*#]|NAME|ROWS|OBJ(SENS|NAME))", re.IGNORECASE)
 _CONTINUES_NAME = re.compile(r"\s*([:<>=^*+-]|free\s*$)", re.IGNORECASE)
 
 # Gurobi and linopy put indices, which may hold any character, in brackets.
@@ -48,15 +49,15 @@ _MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
 
 
 def is_lp_file(path: Path) -> bool:
-    """By the suffix, or else by the first word, since PySP names a core `.cor` in either format."""
-    if path.name.lower().removesuffix(".gz").endswith(".lp"):
-        return True
-    return bool(_STARTS_LP.match(next((text for _, text in _lines(path) if text.strip()), "")))
+    """By the first word, since PySP names a core `.cor` in either format, or else by the suffix."""
+    first = next((text for _, text in _lines(path) if text.strip()), "")
+    has_suffix = path.name.lower().removesuffix(".gz").endswith(".lp")
+    return bool(_STARTS_LP.match(first)) or (has_suffix and not _STARTS_MPS.match(first))
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
     """JuMP writes a whole objective on one line. A long line comes in pieces, all with its number."""
-    for first, texts in read_blocks(path, MIB, in_pieces=True):
+    for first, texts in read_blocks(path, MIB, cut_at=" "):
         yield from enumerate(texts, first)
 
 

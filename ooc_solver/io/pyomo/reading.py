@@ -83,7 +83,7 @@ class _ScenarioSet:
             if own != first.outline[trait]:
                 raise InputError(f"it differs from the first scenario in {trait}")
         self.integers = self.integers or scenario.integers
-        self._paths.append(scenario.path)
+        self._paths.append(tuple(scenario.path))
         self._probabilities.append(scenario.probability)
         places = [self.keys.setdefault(key, len(self.keys)) for key in scenario.numbers]
         for node in scenario.path:

@@ -30,10 +30,10 @@ class Scenario:
         self.numbers: Numbers = defaultdict(float)
         self.integers: list[str] = []
         self._columns: dict[int, Column] = {}
-        self.path: tuple[int, ...] = ()
+        self.path: list[int] = []
         for node in nodes:
             self._share(tree, node)
-        self.path += (tree.add_leaf(self.path[-1], name),)
+        self.path.append(tree.add_leaf(self.path[-1], name))
         self._leaf_class = tree.nodes[self.path[-1]].class_index
         _refuse_other_components(model)
         for variable in model.component_data_objects(pyo.Var, active=True):
@@ -67,7 +67,7 @@ class Scenario:
             if count > 1:
                 raise InputError(f"two variables are named {name!r}; is one from another model?")
         number, places = tree.visit(self.path[-1] if self.path else -1, node, variables)
-        self.path += (number,)
+        self.path.append(number)
         for variable, place in zip(variables, places, strict=True):
             self._add_column(variable, (tree.nodes[number].class_index, place))
 

@@ -12,10 +12,13 @@ from ooc_solver.errors import InputError, ModelWarning, context
 from ooc_solver.io.sof.subproblem import Subproblem
 from ooc_solver.io.sof.values import distinct, number, optional
 from ooc_solver.io.sof.versions import upgraded
-from ooc_solver.io.text import MAX_FILE_BYTES, read_lines
+from ooc_solver.io.text import MAX_FILE_BYTES, read_blocks, read_lines
 from ooc_solver.model.probabilities import SILENT
+from ooc_solver.runtime.budget import ClassCounts, Counts, OverBudget, current_budget
 
 Edges = dict[str, float]
+
+_KEY_BYTES = 400  # the peak for each key of the JSON, as measured
 
 
 class GraphNode(NamedTuple):
@@ -45,7 +48,22 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
+def _claim_memory(path: Path) -> None:
+    """The JSON is held whole, so its size is counted first."""
+    size = keys = 0
+    for _, lines in read_blocks(path, MAX_FILE_BYTES, cut_at=","):
+        size += sum(map(len, lines)) + 25 * len(lines)
+        keys += sum(line.count(":") for line in lines)
+    budget, needed = current_budget(), 4 * size + _KEY_BYTES * keys
+    try:
+        budget.claim("graph", needed)
+    except OverBudget:
+        counts = Counts([ClassCounts(entries=keys // 2, columns=keys // 10, rows=keys // 10)])
+        raise budget.refusal(str(path), needed, needed // 8, counts) from None
+
+
 def _load(path: Path) -> Any:
+    _claim_memory(path)
     numbers, lines = zip(*read_lines(path, MAX_FILE_BYTES), strict=True)
     try:
         with context(str(path)):

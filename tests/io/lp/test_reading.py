@@ -105,6 +105,11 @@ def test_a_file_is_read_in_pieces_whatever_its_lines(tmp_path, monkeypatch):
     assert numbers(read(tmp_path, content)) == expected
 
 
+def test_an_mps_file_stays_one_under_any_name(tmp_path):
+    ooc.write_mps(read(tmp_path, CLEAN), tmp_path / "exported.lp")
+    assert numbers(read_problem(tmp_path / "exported.lp")) == numbers(read(tmp_path, CLEAN))
+
+
 def test_a_line_may_be_very_long(tmp_path):
     problem = read(tmp_path, "min\n" + " + 0.125 a_long_name" * 60_000 + "\nst\nend\n")
     assert problem.classes[0].fields["cost"].base.tolist() == [7500]

@@ -9,7 +9,9 @@ import pytest
 import ooc_solver as ooc
 from models import highs_optimum, new_highs
 from mutations import reads_or_refuses
+from ooc_solver.io.loading import read_problem
 from ooc_solver.io.store.content import fingerprint
+from ooc_solver.runtime import budget
 from oracle import reference
 
 
@@ -259,6 +261,16 @@ def test_an_earlier_version_gives_the_same_problem(tmp_path, minor, name):
 def test_a_doubt_is_pointed_out(tmp_path, content, doubt):
     with pytest.warns(ooc.ModelWarning, match=doubt):
         read(tmp_path, content)
+
+
+def test_a_file_too_large_for_the_budget_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
+    monkeypatch.setattr(budget, "ALWAYS_GRANTED", 0)
+    many = [(0.001, demand, 1) for demand in range(1000)]
+    path = tmp_path / "model.sof.json"
+    path.write_text(json.dumps(graph({"a": 1}, a=node("cheap", many, b=1), b=node("dear", many))))
+    with pytest.raises(ooc.BudgetError, match=r"too small to read .*model\.sof\.json") as refusal:
+        read_problem(path, budget=budget.Budget(budget.LOADED + 2**20))
+    assert read_problem(path, budget=budget.Budget(refusal.value.needed_bytes)).classes[-1].count == 10**6
 
 
 def places(content):
