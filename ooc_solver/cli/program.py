@@ -36,8 +36,8 @@ from ooc_solver.cli.output import Exit
 def command() -> None:
     """Solve multistage stochastic linear and convex quadratic programs within a memory budget.
 
-    A PROBLEM is a store, three SMPS files (core, time, stoch), one file that names or holds them, or a
-    StochOptFormat file.
+    A PROBLEM is a store, three SMPS files (core, time, stoch), one file that names or holds them, or an
+    MPS, LP or StochOptFormat file.
     A STORE or RESULT is a path, or a URL that starts with s3://, gs:// or az://.
 
     \b
