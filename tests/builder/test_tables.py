@@ -272,6 +272,7 @@ def test_a_frame_may_hold_such_characters_too():
     assert problem.labels(problem.whole(1)) == ["a b", "c"]
 
 
-def test_a_mutated_table_gives_a_model_or_an_error_that_names_it(tmp_path):
+def test_a_mutated_table_gives_a_model_or_a_located_error(tmp_path):
     texts = (mutated(random.Random(seed), (CLEAN, SEMICOLONS, SPACED)[seed % 3]) for seed in range(200))
-    assert {reads_or_refuses(r"nodes\.csv", read, tmp_path, text) for text in texts} == {True, False}
+    place = r"nodes\.csv|node \d+ \('"  # the checks of the whole tree name a node
+    assert {reads_or_refuses(place, read, tmp_path, text) for text in texts} == {True, False}
