@@ -39,6 +39,7 @@ def solve(
     cut_age: int = 20,
     order: str = "fast",
     two_stage: bool = False,
+    blocks: str = "auto",
     linking: str = "auto",
     preconditioner: str = "coupled",
     series_terms: int = 1,
@@ -71,6 +72,7 @@ def solve(
         cut_age: Drop a cut that has been slack this long.
         order: Of a decomposition's passes: "fast", "forward-first" or "backward-first".
         two_stage: Decompose block-separable recourse into two stages.
+        blocks: "auto" lets the solver cut and merge nodes; "model" keeps them as they are written.
         linking: The solver of the Newton system, such as "tree" (direct) or "pcg" (iterative), or "auto".
         preconditioner: Of PCG: "coupled" or "tridiagonal".
         series_terms: Terms of the power series, for the tridiagonal preconditioner.
@@ -105,6 +107,7 @@ def plan(
     cut_age: int = 20,
     order: str = "fast",
     two_stage: bool = False,
+    blocks: str = "auto",
     linking: str = "auto",
     preconditioner: str = "coupled",
     series_terms: int = 1,
@@ -118,7 +121,7 @@ def plan(
 
     Args:
         problem, memory, threads, tol, method, cuts, cut_age, order, two_stage, linking: As in `solve`.
-        preconditioner, series_terms, presolve, chunk_size, risk, normalize, relax: As in `solve`.
+        blocks, preconditioner, series_terms, presolve, chunk_size, risk, normalize, relax: As in `solve`.
 
     Returns:
         A dict with the keys of `plan --json`.

@@ -15,6 +15,7 @@ DEFAULT_MEMORY_SHARE = 0.5  # of what the machine or container has free
 MOST_THREADS = 1024
 LINKINGS = ("auto", "tree", "pcg")
 METHODS = ("ipm", "benders", "dantzig-wolfe", "myopic")
+BLOCKS = ("auto", "model")
 ORDERS = ("fast", "forward-first", "backward-first")
 NAMED_CUTS = {"single": 1, "multi": 2**31}
 PRECONDITIONERS = ("coupled", "tridiagonal")
@@ -100,6 +101,9 @@ class Options:
     presolve: bool = _option(True, "Reduce the nodes' problems first.")
 
     # The interior-point method and its linking solvers
+    blocks: str = _option(
+        "auto", "Let the solver cut and merge nodes, or keep them as in the model.", choices=BLOCKS
+    )
     linking: str = _option("auto", "The solver of the Newton system.", choices=LINKINGS)
     preconditioner: str = _option(
         "coupled", "For pcg; tridiagonal is the paper's E.", choices=PRECONDITIONERS

@@ -16,8 +16,9 @@ from ooc_solver.kkt.choice import Chooser
 from ooc_solver.kkt.expectations import border_of
 from ooc_solver.method import transfer_needs
 from ooc_solver.model.problem import Problem
+from ooc_solver.model.transform import Regrouped
 from ooc_solver.options import Options
-from ooc_solver.results import check
+from ooc_solver.results import check, verification
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.data import VECTOR_NAME, Data, DataSizes, Table
 from ooc_solver.runtime.executor import Program
@@ -48,8 +49,7 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
     entries = [len(shape.W) + len(shape.T) + len(shape.Q) for shape in shapes]
     setup_bytes = SCALING_BYTES * sum(entries) + ANALYSIS_BYTES * max(entries)
     data, vectors = DataSizes(problem, classes), IterationVectors(shapes)
-    check_bytes = check.node_bytes(problem.model, is_postsolved=problem.model is not problem)
-    others = transfer_needs(problem, options) + Needs(check_bytes=np.array(check_bytes))
+    others = transfer_needs(problem, options) + _check_needs(problem)
 
     def bordered(backend: Backend) -> Backend:
         rows = len(problem.expectations)
@@ -72,6 +72,13 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
             if roomy.threads >= plan.threads and (plan.scratch_bytes or not roomy.scratch_bytes):
                 vectors, plan = larger, replace(roomy, minimum_bytes=plan.minimum_bytes)
     return Setup(problem, classes, vectors, bordered(backend), plan, data.shared(plan.table_room), reason)
+
+
+def _check_needs(problem: Problem) -> Needs:
+    if not problem.has(Regrouped):
+        return Needs(check_bytes=np.array(check.node_bytes(problem.model, problem.model is not problem)))
+    block = max(*check.node_bytes(problem, is_postsolved=True), 2 * verification.CHUNK_BYTES)
+    return Needs(least_buffer_bytes=check.regrouped_bytes(problem.model) + block)
 
 
 class InteriorPointProgram(Program):

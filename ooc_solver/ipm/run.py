@@ -18,6 +18,8 @@ from ooc_solver.kkt.regularisation import Schedule
 from ooc_solver.method import TRUSTED_ERROR, Evaluation, SavedSnapshot, Snapshot, Status, Step
 from ooc_solver.model.problem import Segment
 from ooc_solver.model.solution import Solution, Values
+from ooc_solver.model.transform import Regrouped
+from ooc_solver.results import verification
 from ooc_solver.results.check import check
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.executor import Executor
@@ -44,6 +46,8 @@ class InteriorPointRun:
     def __init__(self, executor: Executor[InteriorPointProgram], tol: float) -> None:
         self.executor, self.scheduler, self._tol = executor, executor.scheduler, tol
         program = executor.program
+        if program.problem.has(Regrouped):  # the chunks are then not the model's
+            self.scheduler = verification.scheduler_for(program.problem.model, threads=1)
         self.problem, self.setup, self.form = program.problem, program.setup, program.form
         self.newton = Newton(
             executor.run, program.data, self.setup.backend, program.border, self.setup.vectors

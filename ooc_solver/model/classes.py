@@ -92,6 +92,7 @@ class NodeClass:
 
     An entry of `summed` adds p times one of the node's columns to a row of the root, an expectation row.
     `cost_rows` is a hint for the start: these rows put an upper limit on a scenario's whole cost.
+    `blocks` is a hint for cutting: each column's block, numbered from 0, or -1 for a linking column.
     """
 
     name: str
@@ -107,3 +108,4 @@ class NodeClass:
     carried: int = 0
     summed: Pattern = field(default_factory=Pattern)
     cost_rows: tuple[int, ...] = ()
+    blocks: Ints | None = None

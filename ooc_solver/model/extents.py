@@ -98,13 +98,30 @@ def measure(problem: Problem, class_index: int, name: str) -> Extent:
         highest[at] = np.maximum(highest[at], values.max(axis=0))
         sizes = _finite_sizes(problem, batch, values)
         magnitudes[at] = np.maximum(magnitudes[at], sizes.max(axis=0))
-        if sizes.flat[largest := sizes.argmax()] > 0:
-            sizes[sizes == 0] = np.inf
-            extremes += [batch.entry(sizes.argmin()), batch.entry(largest)]
-            extremes = [min(extremes), max(extremes)]
+        extremes = _with_extremes(extremes, batch, sizes)
     np.clip(magnitudes, _SINGLE.tiny, _SINGLE.max, out=magnitudes, where=magnitudes > 0)
     warning = convexity.warning if convexity else ""
     return Extent(lowest, highest, magnitudes.astype(np.float32), extremes, warning)
+
+
+def extreme_values(problem: Problem, class_index: int, name: str) -> tuple[list[FieldEntry], str]:
+    """The `extremes` and the `warning` of `measure`."""
+    extremes: list[FieldEntry] = []
+    is_curved = name == "Q" and len(problem.classes[class_index].Q) > 0
+    convexity = _Convexity(problem, class_index) if is_curved else None
+    for batch in _batches(problem, class_index, name, convexity):
+        values = as_bounds(batch.values) if name in _OPEN_ENDS else batch.values
+        extremes = _with_extremes(extremes, batch, _finite_sizes(problem, batch, values))
+    return extremes, convexity.warning if convexity else ""
+
+
+def _with_extremes(extremes: list[FieldEntry], batch: "_ValueBlock", sizes: Floats) -> list[FieldEntry]:
+    """Overwrites `sizes`."""
+    if not sizes.flat[largest := sizes.argmax()] > 0:
+        return extremes
+    sizes[sizes == 0] = np.inf
+    both = [*extremes, batch.entry(sizes.argmin()), batch.entry(largest)]
+    return [min(both), max(both)]
 
 
 class _ValueBlock(NamedTuple):
@@ -131,8 +148,9 @@ def _batches(
     field = problem.classes[class_index].fields[name]
     is_shared = np.ones(len(field.base), bool)
     is_shared[field.varying] = False
-    if len(shared := np.flatnonzero(is_shared)):
-        yield _ValueBlock(class_index, name, field.base[None, shared], np.array([-1]), shared)
+    for start in range(0, len(is_shared), BATCH_VALUES):
+        if len(shared := start + np.flatnonzero(is_shared[start : start + BATCH_VALUES])):
+            yield _ValueBlock(class_index, name, field.base[None, shared], np.array([-1]), shared)
     if not field.varies:
         if convexity:
             convexity.check(field.base[None], np.array([-1]))

@@ -44,6 +44,7 @@ class Problem(Tree):
     is_extended = False  # whether this is `written` with more columns and rows, such as those of risk
     derivation = ""  # the settings that an extended problem was made with, for its fingerprint
     probabilities_checked = False  # if so, the survey does not test that siblings' sum to one
+    is_validated = False  # if so, the survey neither checks the tree nor warns
     reading_bytes = 0  # the peak of reading its files, beyond the loaded libraries
 
     def __init__(self, name: str, classes: Sequence[NodeClass], maximize: bool = False) -> None:

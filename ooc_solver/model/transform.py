@@ -1,8 +1,8 @@
 """Problems that are derived from other problems, and the chain that they form.
 
-    written --(risk)--> model --(fixed states)--(other presolve rules)--(two stages)--> what a method solves
+    written --(risk)--> model --(cut)--(merged)--(fixed states)--(presolved)--(two stages)--> final
 
-Each arrow is a `Transform`, and each may be absent. `transforms.chain.prepare` has their order.
+Each arrow is a `Transform`, and each may be absent. `blocks.arrange` and `transforms.chain.prepare` have their order.
 """
 
 from abc import abstractmethod
@@ -88,3 +88,20 @@ class Transform(View):
     @property
     def bytes_read(self) -> int:
         return self.source.bytes_read
+
+
+class Regrouped(Transform):
+    """The same rows and columns in other nodes, so that its tree is not that of its source.
+
+    Whoever makes one sees to it that faults in the source's values are reported in the source's names.
+    """
+
+    is_validated = True
+    labels, describe_node, first_child = Problem.labels, Problem.describe_node, Problem.first_child
+
+    @abstractmethod
+    def gathered(self, values: Solution) -> Solution:
+        """The source's part of any values on the columns and rows, in its places and with no change of units.
+
+        That is `backward` for a ray, and for the duals of the extensive form.
+        """

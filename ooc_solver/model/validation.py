@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.errors import ModelWarning
 from ooc_solver.model.classes import FIELDS
-from ooc_solver.model.extents import BATCH_VALUES, Extent, FieldEntry, as_bounds, measure, node_batches
+from ooc_solver.model.extents import (
+    BATCH_VALUES,
+    Extent,
+    FieldEntry,
+    as_bounds,
+    extreme_values,
+    measure,
+    node_batches,
+)
 from ooc_solver.model.probabilities import check_tree
 from ooc_solver.model.problem import Problem
 
@@ -70,7 +78,8 @@ def survey(problem: Problem) -> Survey:
 
     The time grows with the tree, so refuse a hopelessly large one first.
     """
-    check_tree(problem)
+    if not problem.is_validated:
+        check_tree(problem)
     classes, crossed, warning = [], None, ""
     extremes: dict[str, list[FieldEntry]] = {name: [] for name in FIELDS}
     shared: dict[tuple[str, int], NDArray[np.float32]] = {}
@@ -93,9 +102,24 @@ def survey(problem: Problem) -> Survey:
         equality, row = _compare(problem, class_index, "row", bounds["row_lower"], bounds["row_upper"])
         crossed = crossed or min(filter(None, (column, row)), default=None)
         classes.append(ClassSurvey(magnitudes, equality, fixed, spans))
-    if warning:
+    if warning and not problem.is_validated:
         warnings.warn(warning, ModelWarning, stacklevel=2)
     return Survey(classes, _ranges(problem, extremes), crossed)
+
+
+def validate(problem: Problem) -> None:
+    """The errors and warnings of `survey`, in little memory however large a class is."""
+    check_tree(problem)
+    extremes: dict[str, list[FieldEntry]] = {name: [] for name in FIELDS}
+    warning = ""
+    for class_index in range(len(problem.classes)):
+        for name in FIELDS:
+            found, doubt = extreme_values(problem, class_index, name)
+            extremes[name] += found
+            warning = warning or doubt
+    if warning:
+        warnings.warn(warning, ModelWarning, stacklevel=2)
+    _ranges(problem, extremes)
 
 
 def _compare(
@@ -149,7 +173,7 @@ def _ranges(problem: Problem, extremes: dict[str, list[FieldEntry]]) -> dict[str
             continue
         smallest, largest = min(entries), max(entries)
         ranges[title] = smallest.size, largest.size
-        if largest.size > WIDEST_RANGE * smallest.size:
+        if largest.size > WIDEST_RANGE * smallest.size and not problem.is_validated:
             warnings.warn(
                 f"magnitudes range from {smallest.size:.3g} ({smallest.describe(problem)}) "
                 f"to {largest.size:.3g} ({largest.describe(problem)}); so wide a range can cost accuracy",

@@ -67,6 +67,15 @@ def node_bytes(problem: Problem, is_postsolved: bool = False) -> list[int]:
     ]
 
 
+def regrouped_bytes(model: Problem) -> int:
+    """For the largest node of a model, whose values are gathered from other blocks a few at a time."""
+    return max(
+        (56 + 32 * model.is_extended) * (len(c.columns) + len(c.rows))
+        + 8 * sum(len(field.base) + 2 * len(field.varying) for field in c.fields.values() if field.varies)
+        for c in model.classes
+    )
+
+
 def message_bytes(problem: Problem) -> list[int]:
     return [8 * (3 * (len(states) + len(problem.expectations)) + 2) for states in problem.states]
 

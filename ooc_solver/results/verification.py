@@ -59,6 +59,12 @@ def chunks(problem: Problem) -> list[Chunk]:
     return list(partition(problem, [own + sent for own, sent in sizes], CHUNK_BYTES))
 
 
+def scheduler_for(problem: Problem, threads: int) -> Scheduler:
+    """One thread if a node is larger than a chunk should be."""
+    threads = threads if max(check.node_bytes(problem)) <= 4 * CHUNK_BYTES else 1
+    return Scheduler(chunks(problem), threads, check.message_bytes(problem), CHUNK_BYTES)
+
+
 def verify(problem: Problem, result: Result, tol: float | None, log: Log) -> Verification:
     """`tol` defaults to the one that the solve was given."""
     if not consistency.has_same_sizes(problem, result.tree) or result.fingerprint != fingerprint(problem):
@@ -71,8 +77,7 @@ def verify(problem: Problem, result: Result, tol: float | None, log: Log) -> Ver
             [f"the saved tolerance, {saved_tol!r}, is not one that a solve takes"],
             DEFAULT_TOL,
         )
-    threads = min(machine.cores(), 4)
-    scheduler = Scheduler(chunks(problem), threads, check.message_bytes(problem), CHUNK_BYTES)
+    scheduler = scheduler_for(problem, min(machine.cores(), 4))
     judge = {"infeasible": _infeasible, "unbounded": _unbounded}.get(result.status, _optimal)
     try:
         found = judge(problem, result, tol or saved_tol, scheduler, partial(log.progress, "verify"))

@@ -46,6 +46,7 @@ class Needs:
     passes: Mapping[type[Pass], Declaration] = field(default_factory=dict)  # that this part runs
     common: Declaration = field(default_factory=Declaration)  # what it adds to every pass
     check_bytes: PerNode = 0  # the check of a solution has the buffers once the passes have given them up
+    least_buffer_bytes: int = 0  # of all threads together, for a check that goes by other chunks
     work: PerNode = 0  # estimated nanoseconds in an iteration
     exchange_bytes: PerNode = 0  # of resident arrays, to and from a task on a cluster
     resident_bytes: int = 0
@@ -59,6 +60,7 @@ class Needs:
             {**self.passes, **other.passes},
             self.common + other.common,
             self.check_bytes + other.check_bytes,
+            max(self.least_buffer_bytes, other.least_buffer_bytes),
             self.work + other.work,
             self.exchange_bytes + other.exchange_bytes,
             self.resident_bytes + other.resident_bytes,
@@ -195,7 +197,7 @@ class Planner:
             **needs.components,
             "bookkeeping": chunks * CHUNK_BOOKKEEPING,
             "messages": 0 if size >= total else wave + 3 * sum(tops),
-            "buffers": threads * arena,
+            "buffers": max(threads * arena, needs.least_buffer_bytes),
         }
         if self.processes:
             # What is in flight is held once as arrays and once as it travels.

@@ -54,6 +54,7 @@ class Counters:
     is_presolved: bool = False
     is_diagnosed: bool = False  # no proof that the model has no solution was found
     transforms_version: int = chain.VERSION
+    block_effort: int = 0  # see `blocks.Effort`
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,7 @@ class Checkpoints:
         version, name = manifest.get("version"), manifest.get("iterate")
         if version == 1:
             manifest["transforms_version"] = 1
+        manifest.setdefault("block_effort", 0)
         counts: list[Any] = [manifest.get(entry.name) for entry in fields(Counters)]
         if isinstance(version, int) and version > VERSION:
             raise RefusedError(f"{file} has format version {version}; this release reads up to {VERSION}")

@@ -19,10 +19,12 @@ from ooc_solver.ipm.run import InteriorPointRun, IterateSolution
 from ooc_solver.method import Status
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import DerivedSolution, Solution, Values
+from ooc_solver.model.transform import Regrouped, View
 from ooc_solver.model.validation import Survey, survey
-from ooc_solver.results import certificates, check, largest
+from ooc_solver.results import certificates, check, largest, verification
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.reader import VectorReader
+from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.sizes import MIB
 from ooc_solver.solver.proofs import Verdict, in_model_terms, zeros_but
 from ooc_solver.solver.session import Session
@@ -41,12 +43,28 @@ FEW_STATES = 32
 UNDECIDED = "the model may be infeasible or unbounded"
 
 
+class _Blocks(View):
+    """A regrouped problem as a model in its own right."""
+
+    is_validated = True
+
+    def __init__(self, source: Problem) -> None:
+        super().__init__(source, source.classes)
+
+    @property
+    def resident_bytes(self) -> int:
+        """With room to check a proof in the model's own terms."""
+        return self.source.resident_bytes + check.regrouped_bytes(self.source.model)
+
+
 class Diagnosis:
-    """Proofs stay in `scratch`."""
+    """`problem` is the model, or its blocks. Proofs stay in `scratch`."""
 
     def __init__(self, problem: Problem, found: Survey, scratch: Place, session: Session) -> None:
-        self._problem, self._found, self._scratch, self._session = problem, found, scratch, session
-        self._scaling = choose_scaling(problem, found)  # a proof is in the model's own terms
+        self._model, self._blocks = problem.model, problem
+        self._problem = _Blocks(problem) if problem.has(Regrouped) else problem
+        self._found, self._scratch, self._session = found, scratch, session
+        self._scaling = choose_scaling(problem, found)  # a proof is not in presolved terms
         self._feasible: Solution | None = None
         self._has_optimum = False
 
@@ -106,12 +124,12 @@ class Diagnosis:
             for point in self._settled_points(run):
                 for cut in CUTS:
                     proof = self._ray(run.solution(point), cut)
-                    gains = largest.find(run.scheduler.segments(), partial(self._gains, proof))
+                    gains = self._largest(run, "column", partial(self._gains, proof))
                     if gains.total and self._holds(certificates.check_ray, proof, run):
-                        columns = largest.describe(self._problem, gains, "column")
+                        columns = largest.describe(self._model, gains, "column")
                         proof = self._ray(self._kept(run, point), cut, feasible)
                         message = f"the objective improves without end along {columns}"
-                        return Verdict(Status.UNBOUNDED, message, proof, list(run.scheduler.segments()))
+                        return self._verdict(run, Status.UNBOUNDED, message, proof)
                     if not gains.total and point.totals["node_complementarity"] <= CLEAR / 10:
                         self._has_optimum = cut == CUTS[0]
                         if self._has_optimum:
@@ -153,7 +171,7 @@ class Diagnosis:
 
     def _holds(self, test: Callable[..., certificates.Proof], proof: Solution, run: InteriorPointRun) -> bool:
         run.executor.release_buffers()
-        return test(self._problem, proof, run.scheduler, self._progress).holds
+        return test(self._model, self._gathered(proof), self._scheduler(run), self._progress).holds
 
     def _progress(self, done: int, total: int) -> None:
         self._session.log.progress("check", done, total)
@@ -165,7 +183,7 @@ class Diagnosis:
         run.executor.release_buffers()
         solution = in_model_terms(elastic, run.solution(point))
         own = DerivedSolution(lambda part: zeros_but(self._problem, part, primal=solution.read(part).primal))
-        found = check.check(self._problem, own, run.scheduler, self._progress)
+        found = check.check(self._model, self._gathered(own), self._scheduler(run), self._progress)
         return found.primal_residual <= certificates.FEASIBLE / 2
 
     def _ray(self, recession: Solution, cut: float, start: Solution | None = None) -> Solution:
@@ -186,14 +204,35 @@ class Diagnosis:
         return gains * (net > CLEAR * (1 + abs(gains).sum(axis=1)))[:, None]
 
     def _infeasible(self, run: InteriorPointRun, proof: Solution) -> Verdict:
-        scaling, segments = self._scaling, list(run.scheduler.segments())
-        rows = largest.find(
-            segments, lambda part: abs(proof.read(part).duals) / scaling.rows[part.class_index]
+        scaling = self._scaling
+        rows = self._largest(run, "row", lambda at: abs(proof.read(at).duals) / scaling.rows[at.class_index])
+        bounds = self._largest(
+            run, "column", lambda at: abs(proof.read(at).reduced_costs) * scaling.columns[at.class_index]
         )
-        bounds = largest.find(
-            segments, lambda part: abs(proof.read(part).reduced_costs) * scaling.columns[part.class_index]
-        )
-        message = f"no point satisfies {largest.describe(self._problem, rows, 'row')}"
+        message = f"no point satisfies {largest.describe(self._model, rows, 'row')}"
         if bounds.total:
-            message += f" within the bounds on {largest.describe(self._problem, bounds, 'column')}"
-        return Verdict(Status.INFEASIBLE, message, proof, segments)
+            message += f" within the bounds on {largest.describe(self._model, bounds, 'column')}"
+        return self._verdict(run, Status.INFEASIBLE, message, proof)
+
+    def _verdict(self, run: InteriorPointRun, status: Status, message: str, proof: Solution) -> Verdict:
+        return Verdict(status, message, self._gathered(proof), list(self._scheduler(run).segments()))
+
+    def _scheduler(self, run: InteriorPointRun) -> Scheduler:
+        """Over the model's own tree."""
+        return verification.scheduler_for(self._model, 1) if self._blocks.has(Regrouped) else run.scheduler
+
+    def _gathered(self, values: Solution) -> Solution:
+        step = self._blocks
+        while isinstance(step, Regrouped):
+            step, values = step.source, step.gathered(values)
+        return values
+
+    def _largest(
+        self, run: InteriorPointRun, noun: str, weigh: Callable[[Segment], Floats]
+    ) -> largest.LargestEntries:
+        """Among the model's rows or columns, given the weights of those of the blocks."""
+        part = "duals" if noun == "row" else "primal"
+        weights = self._gathered(
+            DerivedSolution(lambda at: zeros_but(self._problem, at, **{part: weigh(at)}))
+        )
+        return largest.find(self._scheduler(run).segments(), lambda at: getattr(weights.read(at), part))

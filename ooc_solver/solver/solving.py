@@ -4,6 +4,7 @@ import gc
 import warnings
 from contextlib import ExitStack, suppress
 
+from ooc_solver.blocks import Effort
 from ooc_solver.errors import BudgetError, InputError, ModelWarning
 from ooc_solver.method import AFRESH, Method, Status
 from ooc_solver.model.problem import Problem
@@ -11,7 +12,6 @@ from ooc_solver.options import Options
 from ooc_solver.results.result import Result
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
-from ooc_solver.runtime.plan import RESERVED
 from ooc_solver.solver import planning, proofs, resume
 from ooc_solver.solver.checkpoint import Checkpoints
 from ooc_solver.solver.folders import Folders
@@ -44,7 +44,6 @@ def solve(problem: Problem, options: Options, log: Log, keep_values: bool = True
 
 def refuse_hopeless(problem: Problem, options: Options) -> None:
     """Before any node is read, which takes long in a huge tree."""
-    planning.refuse_large_classes(problem, options)
     if problem.first_nodes[-1] > planning.MOST_SURVEYED:
         folders = Folders(options, Traffic())
         folders.check_least_disk(problem)
@@ -80,23 +79,30 @@ class _Solve:
         if resumption.finished is not None:
             return resumption.finished
         if (saved := resumption.saved) is not None:
-            if saved.counters.transforms_version != chain.VERSION:
-                method = self._transform(saved.counters.transforms_version)
+            effort, version = Effort(saved.counters.block_effort), saved.counters.transforms_version
+            if (effort, version) != (
+                self._planned.effort,
+                chain.VERSION,
+            ) and saved.method == self._options.method:
+                del method, self._planned  # the saved point belongs to other blocks or other rules
+                method = self._adopt(*planning.plan_with(problem, self._options, effort, version))
                 folders.check_disk(method)
             resume.adopt(saved, session, folders)
         if session.cluster is not None:
             with ExitStack() as stack:
                 session.cluster.require_sharing(self._scratch(stack), problem.place)
-        plan = planning.summarise(method, self._options)
+        plan = planning.summarise(
+            method, self._options, self._planned.preparing_bytes, self._planned.arrangement.notes
+        )
         session.log.plan(plan, planning.describe(plan))
         self._warn_of_scratch_in_ram(method)
         results = ResultMaker(problem, session, plan, folders.out, resumption.fingerprint, keep_values)
-        if self._prepared.model_survey.crossed and (verdict := proofs.crossed_bounds(problem)):
+        if self._planned.prepared.model_survey.crossed and (verdict := proofs.crossed_bounds(problem)):
             return results.of_verdict(verdict, is_on_disk=False)
         session.enter_context(session.stop)
         with suppress(Stopped):  # the first pass will hear of it too
             method.compile(session.log, session.stop.raise_if_asked)
-        reduced, found = self._prepared.reduced, self._prepared.reduced_survey
+        reduced, found = self._planned.prepared.reduced, self._planned.prepared.reduced_survey
         scaling = saved.scaling(reduced) if saved else choose_scaling(reduced, found)
         if (result := self._run(method, scaling, results)) is not None:
             return result
@@ -108,7 +114,7 @@ class _Solve:
         refuse_hopeless(self._problem, self._options)
         mirror = self._session.enter_context(ExitStack())
         mirror.enter_context(self._folders.mirror(self._problem, self._session.log))
-        method = self._transform()
+        method = self._adopt(*planning.plan_best(self._problem, self._options))
         try:
             self._folders.check_disk(method)
         except BudgetError:
@@ -126,10 +132,11 @@ class _Solve:
                 stacklevel=1,
             )
 
-    def _transform(self, version: int = chain.VERSION) -> Method:
-        self._prepared = chain.prepare(self._problem, self._options, RESERVED, version)
-        self._session.counters.is_presolved = self._prepared.reduced.has(PresolveStep)
-        return planning.plan_prepared(self._prepared, self._options)
+    def _adopt(self, planned: planning.Planned, method: Method) -> Method:
+        self._planned, counters = planned, self._session.counters
+        counters.is_presolved = planned.prepared.reduced.has(PresolveStep)
+        counters.block_effort = int(planned.effort)
+        return method
 
     def _run(
         self, method: Method, scaling: Scaling, results: ResultMaker, finding: str = ""
@@ -161,7 +168,10 @@ class _Solve:
         assert checkpoints is not None
         checkpoints.drop_scratch()
         finding = Diagnosis(
-            self._problem, self._prepared.model_survey, self._scratch(session), session
+            self._planned.arrangement.problem,
+            self._planned.prepared.model_survey,
+            self._scratch(session),
+            session,
         ).diagnose()
         if isinstance(finding, proofs.Verdict):
             return results.of_verdict(finding, is_on_disk=True)
@@ -169,7 +179,9 @@ class _Solve:
         checkpoints.drop_scratch()
         self._resumption.saved = checkpoints.load() if checkpoints.exists else None
         gc.collect()  # the last run's vectors must go first
-        result = self._run(planning.plan_prepared(self._prepared, self._options), scaling, results, finding)
+        result = self._run(
+            planning.plan_prepared(self._planned.prepared, self._options), scaling, results, finding
+        )
         assert result is not None, "a model is suspected only once"
         return result
 

@@ -12,7 +12,7 @@ from ooc_solver.errors import BudgetError, ModelWarning
 from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import Segment
-from ooc_solver.model.validation import survey
+from ooc_solver.model.validation import validate
 from ooc_solver.options import Options
 from ooc_solver.results.result import Result
 from ooc_solver.runtime.log import Log
@@ -85,7 +85,7 @@ class _Study:
         self.decisions: dict[str, float] = {}
         self.notes: list[str] = []
         solving.refuse_hopeless(problem, options)
-        survey(problem)
+        validate(problem)
         self._problem, self._wait_and_see = problem, WaitAndSeeProblem(problem)
         total = self._wait_and_see.total_probability
         if abs(total - 1) > options.tol / 10:

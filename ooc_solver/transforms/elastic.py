@@ -25,6 +25,7 @@ class FeasibilityProblem(View):
 
     def __init__(self, source: Problem) -> None:
         super().__init__(source, list(map(_without_costs, source.classes)), maximize=False)
+        self.is_validated = source.is_validated
 
 
 def _without_costs(node_class: NodeClass) -> NodeClass:
