@@ -51,6 +51,10 @@ class Spool:
         vars(self).update(state)
         self.append(np.empty((0, *self._shape)))  # moves many rows to a file again
 
+    def load(self) -> None:
+        """Hold all rows in memory from now on. None may be added."""
+        self._memory, self._file = bytearray(self.read(0, self._rows).tobytes()), None
+
     @property
     def is_in_file(self) -> bool:
         return self._file is not None
