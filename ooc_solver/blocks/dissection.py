@@ -25,7 +25,7 @@ LEAST_REPEATS = 4  # of a small leaf, for it to be worth a class
 
 
 class Spans(NamedTuple):
-    """For each column, the first and the last leaf that it is in. The leaves are in the order of the chain."""
+    """For each column, the first and the last leaf that it is in. Leaves come in the chain's order."""
 
     first: Ints
     last: Ints
@@ -97,7 +97,7 @@ def _leaves(
 
 
 def _packed(rows: Ints, columns: Ints, entries: Ints, size: int) -> Ints:
-    """A leaf for each component. Equal numbers of equal ones go together, and the rest fill leaves in turn."""
+    """A leaf for each component. Equal ones go together in equal numbers; the rest fill leaves in turn."""
     if not len(rows):
         return rows
     _, sort, counts = np.unique(

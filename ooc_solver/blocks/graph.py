@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Bools, Ints
-from ooc_solver.jit import kernel
+from ooc_solver.jit import inlined, kernel
 from ooc_solver.model.classes import Pattern
 
 UNSEEN, EXCLUDED = -1, -2  # in place of a row's level
@@ -113,27 +113,24 @@ def column_spans(graph: Incidence, row_leaf: Ints, first: Ints, last: Ints) -> N
 def place_rows(graph: Incidence, column_block: Ints, parent: Ints, row_block: Ints, is_split: Bools) -> None:
     """A row whose columns lie on one path from the top goes to the deepest of their blocks.
 
-    Any other is split, and goes to the block where their paths part. Parents have lower numbers.
+    Any other is split, and goes to the lowest block that is above them all. Parents have lower numbers.
     """
     for row in range(len(row_block)):
-        block, has_forked = 0, False
-        for place in range(graph.row_start[row], graph.row_start[row + 1]):
-            other = column_block[graph.columns[graph.by_row[place]]]
-            common, climber = block, other
-            while common != climber:
-                if common > climber:
-                    common = parent[common]
-                else:
-                    climber = parent[climber]
-            if common == other:  # at or above the row's block
-                continue
-            if common == block and not has_forked:
-                block = other
-            else:
-                block, has_forked = common, True
-        row_block[row], is_split[row] = block, has_forked
-        for place in range(graph.row_start[row], graph.row_start[row + 1] if has_forked else 0):
-            row_block[row] = min(row_block[row], column_block[graph.columns[graph.by_row[place]]])
-        while has_forked and block > row_block[row]:  # up to the highest of its columns
-            block = parent[block]
-        row_block[row] = block
+        start, stop = graph.row_start[row], graph.row_start[row + 1]
+        deepest = highest = column_block[graph.columns[graph.by_row[start]]] if start < stop else 0
+        has_forked = False
+        for place in range(start + 1, stop):
+            block = column_block[graph.columns[graph.by_row[place]]]
+            has_forked |= _common_ancestor(parent, deepest, block) != min(deepest, block)
+            deepest, highest = max(deepest, block), _common_ancestor(parent, highest, block)
+        row_block[row], is_split[row] = highest if has_forked else deepest, has_forked
+
+
+@inlined
+def _common_ancestor(parent: Ints, first: int, second: int) -> int:
+    while first != second:
+        if first > second:
+            first = parent[first]
+        else:
+            second = parent[second]
+    return first

@@ -4,7 +4,7 @@ A split row becomes a partial row in each block that has some of its columns, an
 
     the block's own terms + its children's shares - its own share = 0
 
-A share is a free column of the parent. The row itself, with its bounds, stays where the paths meet.
+A share is a free column of the parent. The row itself, with its bounds, stays in the block above them all.
 A leaf's rows use its parent's columns directly. A block above the leaves has a free copy of each column from
 higher up that it or its descendants use, and a row that ties the copy to its parent's.
 
@@ -47,7 +47,7 @@ class Triples(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """One block. The matrices' rows and columns are places in the block, and in its parent for T's columns."""
+    """One block. The matrices' rows and columns are places in the block, or in its parent for T's."""
 
     columns: Ints  # the number of each
     is_copy: np.ndarray
@@ -138,7 +138,7 @@ class Pieces:
         return columns[np.argsort(self._first_leaf[columns], kind="stable")]
 
     def _lay_out(self) -> None:
-        """The columns and rows of the blocks above the leaves. Those of one level are padded to one size."""
+        """The columns and rows of the blocks above the leaves, padded to one size in each level."""
         tree = self.tree
         self.layouts: dict[int, tuple[Ints, np.ndarray, Ints]] = {}
         used: dict[int, list[Ints]] = {block: [] for block in range(tree.starts[-2])}

@@ -1,8 +1,8 @@
 """Cut a connected set of rows into slices, by level sets that are thinned to minimum cuts.
 
 The levels of a breadth-first search run across a chain, but each holds a whole period's columns. A maximum
-flow between two levels finds the few columns that really link the periods. Of equal cuts it takes the nearest,
-so a chain that repeats itself is cut into slices that repeat too.
+flow between two levels finds the few columns that really link the periods. Of equal cuts it takes the
+nearest, so a chain that repeats itself is cut into slices that repeat too.
 """
 
 from collections.abc import Iterator
