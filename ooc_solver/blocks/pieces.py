@@ -168,7 +168,7 @@ class Pieces:
                     used[tree.parent[block]].append(np.concatenate(copies[place]))
 
     def _common(self, copied: list[Ints]) -> Ints:
-        """Columns of the top or above it that most blocks of a level copy. All get them, in the same places."""
+        """Columns of the top or above that most blocks of a level copy. All get them, in the same places."""
         columns, counts = np.unique(np.concatenate(copied), return_counts=True)
         columns = columns[(2 * counts > len(copied)) & (columns < self.first_share)]
         return columns[(columns >= self._own) | np.isin(columns, self._columns[0])]

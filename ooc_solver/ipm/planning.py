@@ -18,7 +18,7 @@ from ooc_solver.method import transfer_needs
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.transform import Regrouped
 from ooc_solver.options import Options
-from ooc_solver.results import check, verification
+from ooc_solver.results import check
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.data import VECTOR_NAME, Data, DataSizes, Table
 from ooc_solver.runtime.executor import Program
@@ -77,7 +77,7 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
 def _check_needs(problem: Problem) -> Needs:
     if not problem.has(Regrouped):
         return Needs(check_bytes=np.array(check.node_bytes(problem.model, problem.model is not problem)))
-    block = max(*check.node_bytes(problem, is_postsolved=True), 2 * verification.CHUNK_BYTES)
+    block = max(check.node_bytes(problem, is_postsolved=True))
     return Needs(least_buffer_bytes=check.regrouped_bytes(problem.model) + block)
 
 

@@ -2,7 +2,8 @@
 
     written --(risk)--> model --(cut)--(merged)--(fixed states)--(presolved)--(two stages)--> final
 
-Each arrow is a `Transform`, and each may be absent. `blocks.arrange` and `transforms.chain.prepare` have their order.
+Each arrow is a `Transform`, and each may be absent.
+`blocks.arrange` and `transforms.chain.prepare` have their order.
 """
 
 from abc import abstractmethod

@@ -15,7 +15,10 @@ from ooc_solver.results.root_scale import root_scale
 from ooc_solver.runtime.sweep import Scheduler, Totals
 from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor
 from ooc_solver.runtime.workspace import Workspace
+from ooc_solver.sizes import MIB
 from ooc_storage import Traffic
+
+CHUNK_BYTES = 16 * MIB  # of a check that has no plan
 
 
 @dataclass(frozen=True)
@@ -68,12 +71,18 @@ def node_bytes(problem: Problem, is_postsolved: bool = False) -> list[int]:
 
 
 def regrouped_bytes(model: Problem) -> int:
-    """For the largest node of a model, whose values are gathered from other blocks a few at a time."""
-    return max(
-        (56 + 32 * model.is_extended) * (len(c.columns) + len(c.rows))
+    """For a model whose values are gathered from other blocks, and which is checked a chunk at a time.
+
+    A node has its values, two sums on each row and column, and the sizes of its duals or of x.
+    """
+    sizes = [
+        (1 + model.is_extended)
+        * (32 * len(c.columns) + 24 * len(c.rows) + 8 * max(len(c.columns), len(c.rows)))
         + 8 * sum(len(field.base) + 2 * len(field.varying) for field in c.fields.values() if field.varies)
         for c in model.classes
-    )
+    ]
+    others = sum(size * int(c.count) for size, c in zip(sizes, model.classes, strict=True)) - max(sizes)
+    return max(sizes) + min(others, CHUNK_BYTES)
 
 
 def message_bytes(problem: Problem) -> list[int]:

@@ -12,13 +12,12 @@ from ooc_solver.io.store import fingerprint
 from ooc_solver.model.partition import Chunk, partition
 from ooc_solver.model.problem import Problem
 from ooc_solver.results import certificates, check, consistency
+from ooc_solver.results.check import CHUNK_BYTES
 from ooc_solver.results.result import Result
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.sweep import Scheduler
-from ooc_solver.sizes import MIB
 
-CHUNK_BYTES = 16 * MIB
 DEFAULT_TOL = 1e-6
 MOST_DIFFERENCES = 3  # that a message lists
 

@@ -191,13 +191,14 @@ class Planner:
         wave = min(
             max(8 * lanes * max(needs.message_bytes), size // 4), self.total(needs.message_bytes) * chunks
         )
+        messages = 0 if size >= total else wave + 3 * sum(tops)
         components = {
             "runtime": RESERVED + threads * THREAD_OVERHEAD,
             "model": needs.resident_bytes,
             **needs.components,
             "bookkeeping": chunks * CHUNK_BOOKKEEPING,
-            "messages": 0 if size >= total else wave + 3 * sum(tops),
-            "buffers": max(threads * arena, needs.least_buffer_bytes),
+            "messages": messages,
+            "buffers": max(threads * arena, needs.least_buffer_bytes - messages),  # the check sends few
         }
         if self.processes:
             # What is in flight is held once as arrays and once as it travels.

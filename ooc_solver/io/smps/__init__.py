@@ -16,6 +16,7 @@ from ooc_solver.io.smps.records import SectionReader
 from ooc_solver.io.smps.sampling import sampled
 from ooc_solver.io.smps.stoch import no_stoch, read_stoch
 from ooc_solver.model.problem import Problem
+from ooc_solver.runtime import machine
 from ooc_solver.runtime.budget import OverBudget, current_budget
 
 __all__ = ["read_smps"]
@@ -91,6 +92,7 @@ def _read(
                 warnings.warn(message, ModelWarning, stacklevel=3)
         if sample is not None:
             randomness = sampled(model, periods, randomness, sample, seed, normalize)
+        machine.trim_heap()
         problem = assemble(model, periods, randomness, normalize)
         reader.finish()
     return problem

@@ -110,7 +110,7 @@ class StoredProblem(Problem):
 
 
 def _claim_memory(group: Group, outline: Outline) -> None:
-    """Before the pools are read. They are then held, checked, and perhaps surveyed."""
+    """Before the pools are read. They are then held, and their patterns checked."""
     indices, values = group.array("indices", np.int32, (None,)), group.array("values", np.float64, (None,))
     classes = []
     for entry, own in zip(class_entries(group), outline.classes, strict=True):
@@ -120,7 +120,7 @@ def _claim_memory(group: Group, outline: Outline) -> None:
         )
     counts, budget = Counts(classes), current_budget()
     resident = 4 * len(indices) + 8 * len(values) + 2 * _CLASS_BYTES * len(classes)
-    reading = resident + counts.survey_bytes()
+    reading = resident + 6 * max(own.entries for own in classes)
     try:
         budget.claim("store", reading)
     except OverBudget:
