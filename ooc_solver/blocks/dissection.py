@@ -17,7 +17,7 @@ from ooc_solver.blocks.separators import slices
 from ooc_solver.model.classes import NodeClass
 
 # Entries of W in a leaf: the aim for a slice is the node's over USUAL_LEAVES, within these bounds.
-LEAST_SLICE, MOST_SLICE, USUAL_LEAVES = 30_000, 60_000, 32
+LEAST_SLICE, MOST_SLICE, USUAL_LEAVES = 30_000, 110_000, 80
 LEAST_LEAF = 1000  # smaller components are packed together
 LONG_LINE = 24  # a row or column of fewer entries is never set aside
 MOST_LONG_COLUMNS, MOST_LONG_ROWS = 1500, 200

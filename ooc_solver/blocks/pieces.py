@@ -5,8 +5,8 @@ A split row becomes a partial row in each block that has some of its columns, an
     the block's own terms + its children's shares - its own share = 0
 
 A share is a free column of the parent. The row itself, with its bounds, stays in the block above them all.
-A leaf's rows use its parent's columns directly. A block above the leaves has a free copy of each column from
-higher up that it or its descendants use, and a row that ties the copy to its parent's.
+A block's rows use its parent's columns directly. It has a free copy of each column from higher up that its
+descendants use, and a row that ties the copy to its parent's.
 
 Columns are numbered: the node's own, then its parent's, then the shares. Entries are numbered: W's, then T's.
 """
@@ -150,12 +150,8 @@ class Pieces:
         for level in reversed(range(tree.depth)):
             blocks = tree.blocks(level)
             owned = [self._owned(block) for block in blocks]
-            copied = [
-                np.setdiff1d(
-                    np.concatenate([*used.pop(block), self._terms(block).columns]), np.concatenate(own)
-                )
-                for block, own in zip(blocks, owned, strict=True)
-            ]
+            mine = [np.concatenate(own) for own in owned]
+            copied = [np.setdiff1d(np.concatenate(used.pop(b)), own) for b, own in zip(blocks, mine, strict=True)]
             common = self._common(copied)
             copies = [[common, *self._sorted_copies(np.setdiff1d(columns, common))] for columns in copied]
             own_part, copy_part = _padded(owned), _padded(copies)
@@ -165,7 +161,8 @@ class Pieces:
             for place, block in enumerate(blocks):
                 self.layouts[block] = np.append(own_part[place], copy_part[place]), is_copy, rows[place]
                 if level:
-                    used[tree.parent[block]].append(np.concatenate(copies[place]))
+                    direct = np.setdiff1d(self._terms(block).columns, mine[place])
+                    used[tree.parent[block]].append(np.concatenate([direct, *copies[place]]))
 
     def _common(self, copied: list[Ints]) -> Ints:
         """Columns of the top or above that most blocks of a level copy. All get them, in the same places."""

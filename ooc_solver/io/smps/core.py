@@ -1,6 +1,7 @@
 """The core: the names and numbers of one path through the tree."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -126,6 +127,14 @@ class Core:
             found = self.entries.keys[at] == keys
             values[found] = self.entries.values[at[found]]
         return values
+
+    def vectors(self, kinds: Sequence[int], lines: Ints) -> Floats:
+        """The values of some columns or rows, for one kind of number after another."""
+        values = np.empty((len(kinds), len(lines)))
+        for own, kind in zip(values, kinds, strict=True):
+            for batch in en.batches(len(lines)):
+                own[batch] = self.values(en.key(kind, lines[batch]))
+        return values.reshape(-1)
 
     def describe(self, item: int) -> str:
         keys = np.array([item])

@@ -63,8 +63,9 @@ def row_limit(name: str, senses: Ints, limits: Floats) -> Floats:
     rhs, ranges = limits[..., : len(senses)], limits[..., len(senses) :]
     below = (senses == ord("L")) | ((senses == ord("E")) & (ranges < 0))
     sign, ranged = (-1, below) if name == "row_lower" else (1, ~below)
-    reach = np.where(ranged, np.abs(ranges), 0.0)
-    return np.where(np.isinf(reach), 0.0, rhs) + sign * reach
+    limit = np.where(ranged, ranges, 0.0)  # worked out in place, since a flat model's rows are many
+    np.multiply(np.abs(limit, out=limit), sign, out=limit)
+    return np.add(limit, rhs, out=limit, where=~np.isinf(limit))
 
 
 def drop_constant(values: Floats, factors: list[RandomFactor]) -> list[RandomFactor]:

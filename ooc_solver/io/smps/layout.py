@@ -60,8 +60,8 @@ class PeriodLayout:
         for period in range(len(self._time)):
             columns = self._columns[self._column_edges[period] : self._column_edges[period + 1]]
             rows = self._rows[self._row_edges[period] : self._row_edges[period + 1]]
-            values = {PARTS[kind]: core.values(en.key(kind, columns)) for kind in _COLUMN_KINDS}
-            values["limits"] = core.values(np.concatenate([en.key(en.RHS, rows), en.key(en.RANGE, rows)]))
+            values = {PARTS[kind]: core.vectors([kind], columns) for kind in _COLUMN_KINDS}
+            values["limits"] = core.vectors((en.RHS, en.RANGE), rows)
             patterns = {}
             for matrix, name in enumerate(_MATRICES, 3 * period):
                 span = slice(*self._edges[matrix : matrix + 2])

@@ -20,6 +20,7 @@ from ooc_solver.io.smps.stoch import Stoch
 from ooc_solver.io.smps.tables import DenseTable, Inheritance, OutcomesOfSource, SpooledTable, tabulate
 from ooc_solver.model.classes import FIELDS, Field, NodeClass
 from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.runtime import machine
 from ooc_solver.runtime.budget import current_budget
 from ooc_solver.runtime.spool import Spool
 from ooc_solver.transforms.carry import add_copies
@@ -82,6 +83,7 @@ def assemble(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> Pro
         layout = PeriodLayout(core, periods, stoch.entries.keys)
     factors = _factors(core, stoch, inheritance, layout, sources, outcomes)
     senses = np.asarray(core.senses)
+    machine.trim_heap()
     classes: list[NodeClass] = []
     variations: dict[tuple[int, str], Variation] = {}
     for period, block in enumerate(layout.blocks()):
