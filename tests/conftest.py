@@ -11,6 +11,21 @@ import pytest
 from paths import REPOSITORY
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="one case of each test that is not marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        firsts = {}
+        for item in items:
+            if item.get_closest_marker("slow") is None:
+                firsts.setdefault((item.path, item.originalname), item)
+        kept = set(firsts.values())
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = firsts.values()
+
+
 def pytest_xdist_setupnodes():
     """Compile once, before the workers start."""
     from ooc_solver.ipm.warmup import compile_kernels

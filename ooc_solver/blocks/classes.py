@@ -13,13 +13,13 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.blocks.pieces import ABSENT, NoCutError, Piece, Pieces, Triples
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
+from ooc_solver.model.tree import BLOCKS
 from ooc_solver.runtime.spool import Spool
 
 MATRICES = ("W", "T", "Q")
 UNION_GROWTH, UNION_ROOM = 1.25, 200  # the entries that a class may have, beside those of its largest block
 MOST_TRIED = 4  # classes of its size that a leaf is compared with
 MOST_CLASSES = 300  # each costs Python time in every pass, and memory for its analysis
-GROUP = "blocks"
 
 # For each field: the map that it is read through, the node's fields that the map numbers, and the values of
 # the map's -1, -2 and -3. In the map of columns, -2 is a copy or a share.
@@ -112,7 +112,7 @@ class BlockClass:
             Pattern((k & 2**32 - 1).astype(np.int32), (k >> 32).astype(np.int32)) for k in union.keys.values()
         )
         names = Names.numbered("x", columns), Names.numbered("r", rows)
-        group, fields = GROUP if self.level else whole.group, {name: fields[name] for name in FIELDS}
+        group, fields = BLOCKS if self.level else whole.group, {name: fields[name] for name in FIELDS}
         self.node_class = NodeClass(
             whole.name, whole.parent, whole.count * self.count, *names, W, T, Q, fields, group
         )

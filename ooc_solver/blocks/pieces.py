@@ -151,7 +151,9 @@ class Pieces:
             blocks = tree.blocks(level)
             owned = [self._owned(block) for block in blocks]
             mine = [np.concatenate(own) for own in owned]
-            copied = [np.setdiff1d(np.concatenate(used.pop(b)), own) for b, own in zip(blocks, mine, strict=True)]
+            copied = [
+                np.setdiff1d(np.concatenate(used.pop(b)), own) for b, own in zip(blocks, mine, strict=True)
+            ]
             common = self._common(copied)
             copies = [[common, *self._sorted_copies(np.setdiff1d(columns, common))] for columns in copied]
             own_part, copy_part = _padded(owned), _padded(copies)

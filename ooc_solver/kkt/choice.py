@@ -10,6 +10,7 @@ from ooc_solver.kkt.pcg.solver import PcgBackend, PcgSettings
 from ooc_solver.kkt.tree import TreeBackend
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.model.problem import Problem
+from ooc_solver.model.tree import BLOCKS
 from ooc_solver.options import Options
 from ooc_solver.runtime.plan import RESERVED, Plan, Planner
 from ooc_solver.sizes import MIB, format_bytes
@@ -63,10 +64,21 @@ class Chooser:
             return self._seen[-1], f"as asked; {linking.description}"
         if asked == "auto" and widest <= FEW_LINKS:
             return self._tree(), f"its dense blocks are small, with at most {widest:,} links at a node"
+        if asked == "auto" and self._is_wide_by_cuts_alone():
+            return self._tree(), f"the cuts keep its dense blocks to at most {widest:,} links"
         pcg, form = self._pcg()
         if asked == "pcg":
             return pcg, f"as asked; {form.description}"
         return self._better(pcg, form)
+
+    def _is_wide_by_cuts_alone(self) -> bool:
+        classes = self._problem.classes
+        cut = {at for index, own in enumerate(classes) if own.group == BLOCKS for at in (index, own.parent)}
+        return all(links <= FEW_LINKS or self._is_cut(index, cut) for index, links in enumerate(self._links))
+
+    def _is_cut(self, class_index: int, cut: set[int]) -> bool:
+        """Or else it has no links but to blocks of a cut."""
+        return class_index in cut or (class_index == 0 and set(self._problem.child_classes[0]) <= cut)
 
     def _better(self, pcg: _CandidateBackend, linking: PcgBackend) -> tuple[_CandidateBackend, str]:
         """Lower bounds for `tree` come first: it is costly even to order blocks that are very wide."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ooc_solver.kkt.backend import SLOTS, Backend, NodeMatrix, Solved
-from ooc_solver.kkt.blockwise import Blockwise
+from ooc_solver.kkt.ties import TiedBlockwise
 from ooc_solver.linalg import products
 from ooc_solver.linalg.factor import SchurComplements
 from ooc_solver.linalg.shape import Shape
@@ -27,7 +27,7 @@ class TreeBackend(Backend):
     name = "tree"
 
     def __init__(self, problem: Problem, shapes: Sequence[Shape]) -> None:
-        self._blocks = Blockwise(shapes)
+        self._blocks = TiedBlockwise(problem, shapes)
         self._states = [len(shape.states) for shape in shapes]
         self._parent_states = [0] + [self._states[node_class.parent] for node_class in problem.classes[1:]]
         self.factor_work = [

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ooc_solver.arrays import Floats, Ints
 
 OPERATIONAL = "operational"  # the group of children that adds no stage
+BLOCKS = "blocks"  # the group of children that were cut out of their parent
 WINDOW = 2**16  # nodes read at a time
 
 

@@ -144,7 +144,10 @@ def _optimal(
     ]
     rounding = 1e-13 * abs(found.constant)  # all that is left of a sum that the constant cancels
     for name, (value, saved) in claims.items():
-        if not abs(value - saved) <= max(tol, 1e-11) * (1 + abs(value)) + rounding:
+        if (
+            not isinstance(saved, float)
+            or not abs(value - saved) <= max(tol, 1e-11) * (1 + abs(value)) + rounding
+        ):
             faults.append(f"the values give {name} of {value!r}, not the saved {saved!r}")
     if not faults:
         faults += islice(_summary_faults(problem, result, found, tol, scheduler, progress), MOST_DIFFERENCES)

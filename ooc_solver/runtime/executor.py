@@ -75,12 +75,14 @@ class Executor(ExitStack, Generic[AnyProgram]):
         self.scheduler = Scheduler(self.chunks, plan.threads, plan.message_bytes, plan.wave_bytes)
         self.scheduler.spares_caller = self.program.calls_highs
         self.callback(self.scheduler.close)
-        self.enter_context(machine.single_threaded_blas)  # the workers are the parallelism
+        self._blas = self.enter_context(machine.BlasLimit())  # the workers are the parallelism
+        self._blas.apply()
 
     def run(self, work: Pass) -> Totals:
         name, plan = work.declared_as.__name__, self.program.plan
         if work.declared_as not in self.bindings:
             raise RuntimeError(f"the pass {name} is not in the memory plan")
+        self._blas.apply()
         # A streamed pass starts where the last one ended, among the chunks that the page cache still holds.
         backwards = self.workspace.lookahead > 0 and plan.scratch_bytes > 0
         if not self.program.calls_highs:

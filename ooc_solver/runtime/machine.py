@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from ooc_solver.runtime import cgroups
 
@@ -67,25 +67,16 @@ def temporary_root() -> Path:
     return usual
 
 
-class _SingleThreadedBlas:
-    """The limit is the whole process's, so of several solves at once the last to end restores it."""
+class BlasLimit(ExitStack):
+    """Keeps BLAS on one thread until it is closed.
 
-    def __init__(self) -> None:
-        self._lock, self._users, self._limits = threading.Lock(), 0, ExitStack()
+    The limit is the whole process's, and only the thread that set it can lift it. So of several solves at
+    once, one holds it, and when that one ends, the next to call `apply` takes over.
+    """
 
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            # Each time, since a solve may have loaded another BLAS. They are undone in reverse order.
-            blas = ThreadpoolController().select(user_api="blas")
-            if any(pool["num_threads"] > 1 for pool in blas.info()):
-                self._limits.enter_context(blas.limit(limits=1))
+    _held = threading.Lock()
 
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limits.close()
-
-
-single_threaded_blas = _SingleThreadedBlas()
+    def apply(self) -> None:
+        if self._held.acquire(blocking=False):
+            self.callback(self._held.release)
+            self.enter_context(threadpool_limits(1, "blas"))

@@ -56,6 +56,7 @@ def test_hydro_thermal_matches_highs():
         assert result.node(label).duals["demand"] == pytest.approx(highs.constrDual(row) / chance, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_capacity_model_matches_highs(tmp_path):
     highs, nodes, emitted = new_highs(), {"": (1.0, 4, [60, 0, 0])}, 0
     for row in csv.DictReader((EXAMPLES / "capacity.csv").read_text().splitlines()):

@@ -152,6 +152,7 @@ print(model.build(sys.argv[1]).first_nodes[-1], peak_memory())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems count resident memory otherwise")
+@pytest.mark.slow
 def test_a_million_nodes_are_built_in_little_memory(python, tmp_path, pytestconfig):
     folders = os.pathsep.join(str(pytestconfig.rootpath / name) for name in ("tests", "storage"))
     done = python("-c", MILLION, tmp_path / "store", PYTHONPATH=folders)

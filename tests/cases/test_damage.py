@@ -109,6 +109,7 @@ def _fill_disk(monkeypatch, writes_left):
 
 
 @pytest.mark.parametrize("is_streaming", [False, True], ids=["in RAM", "streaming"])
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_write_leaves_a_usable_checkpoint(
     tmp_path, monkeypatch, request, is_streaming
 ):
@@ -123,6 +124,7 @@ def test_a_disk_that_fills_at_any_write_leaves_a_usable_checkpoint(
         assert (result.status, result.resumed_from) == ("optimal", logged[-1])
 
 
+@pytest.mark.slow
 def test_a_disk_too_full_for_the_result_keeps_the_last_iterate(cli, python, tmp_path):
     """The kernel's limit on the size of a file gives the same error as a full disk."""
     store, out = tmp_path / "store", tmp_path / "out"

@@ -157,6 +157,7 @@ def test_a_certificate_does_not_hold_for_a_feasible_twin():
 
 
 @pytest.mark.parametrize("problem", [disagreeing(), with_idle_column()], ids=["infeasible", "unbounded"])
+@pytest.mark.slow
 def test_a_streamed_diagnosis_can_be_stopped_and_resumed(tmp_path, problem, streaming):
     options = dict(scratch=tmp_path, threads=1)
     whole = ooc.solve(problem, **options)
@@ -170,6 +171,7 @@ def test_a_streamed_diagnosis_can_be_stopped_and_resumed(tmp_path, problem, stre
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_budget_too_small_for_the_diagnosis_names_one_that_will_do(tmp_path):
     problem = disagreeing()
     stopped = ooc.solve(problem, memory=least_memory(problem), scratch=tmp_path)

@@ -42,6 +42,7 @@ def test_a_tree_of_more_than_2_to_the_31_variables_is_planned_exactly():
     assert plan["scratch_bytes"] > 3 * 8 * plan["variables"]
 
 
+@pytest.mark.slow
 def test_ten_times_the_tree_takes_the_same_memory_and_ten_times_the_work(tmp_path, tasks):
     small, large = (network(branches=b, operational=10, suppliers=60, customers=120) for b in (4, 49))
     assert ooc.info(large)["nodes"] == 10 * ooc.info(small)["nodes"]
@@ -61,6 +62,7 @@ def test_ten_times_the_tree_takes_the_same_memory_and_ten_times_the_work(tmp_pat
     assert 7 < large_bytes / small_bytes < 15
 
 
+@pytest.mark.slow
 def test_a_large_budget_makes_no_scratch_and_gives_the_same_answer(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "temporary_root", lambda: tmp_path)
     problem, roomy_files, tight_files = network(), [], []
@@ -75,6 +77,7 @@ def test_a_large_budget_makes_no_scratch_and_gives_the_same_answer(tmp_path, mon
     assert dict(roomy.root.values) == pytest.approx(dict(tight.root.values), rel=1e-4, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_files_requests_and_tasks_follow_the_bytes_of_100000_tiny_nodes(tmp_path, tasks, monkeypatch):
     store, out, requests, read = tmp_path / "store", tmp_path / "out", [], os.preadv
     ooc.write_problem(ooc.generate_inventory(6, 10, items=1, limits=0), store)

@@ -73,6 +73,7 @@ def test_the_time_limit_ends_even_a_pass(tmp_path, either_way, unbroken, monkeyp
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_ends_the_command_with_a_point_and_a_checkpoint(tmp_path, number):
     store, out, problem = tmp_path / "store", tmp_path / "out", network(stages=3, suppliers=60, customers=90)
     ooc.write_problem(problem, store)
@@ -99,11 +100,13 @@ def test_a_signal_is_heard_within_the_iteration_and_the_handlers_return(tmp_path
     assert_resumes(tmp_path, 4, unbroken)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_kill_study(capsys):
     assert script("kill_study").main(["--kills", "2", "--suppliers", "30"]) == 0
     assert capsys.readouterr().out.startswith("2 kills")
 
 
+@pytest.mark.slow
 def test_a_crash_at_any_sync_or_rename_loses_no_iteration(tmp_path, streaming, monkeypatch):
     """The folder is copied as each of those calls finds it, which is what SIGKILL would leave."""
     problem, out, logged, copies = newsvendor([0.5, 0.5], [10, 20]), tmp_path / "out", [0], {}
@@ -130,6 +133,7 @@ def test_a_crash_at_any_sync_or_rename_loses_no_iteration(tmp_path, streaming, m
         assert not (copy / "checkpoint").exists()
 
 
+@pytest.mark.slow
 def test_resuming_with_another_budget_and_other_threads(tmp_path, unbroken, monkeypatch):
     monkeypatch.setattr(planning, "SHORTEST_TASK", 1)
     least = least_memory(PROBLEM)
@@ -142,6 +146,7 @@ def test_resuming_with_another_budget_and_other_threads(tmp_path, unbroken, monk
     assert_resumes(tmp_path, 3, unbroken)
 
 
+@pytest.mark.slow
 def test_resume_can_always_be_passed(tmp_path, unbroken):
     assert ooc.solve(PROBLEM, resume=True).resumed_from is None
     assert_resumes(tmp_path, None, unbroken)

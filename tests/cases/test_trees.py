@@ -94,6 +94,7 @@ def test_a_root_alone():
     solved(from_nodes([_stock("root", None, 1, 3, 2)]), 6)
 
 
+@pytest.mark.slow
 def test_a_chain_of_5000_stages():
     """With squares in place of bounds, so that few iterations are needed."""
     stages = (_stock(f"t{t}", f"t{t - 1}" if t else None, 1, 3 + t % 4, 1 + t % 3) for t in range(5000))

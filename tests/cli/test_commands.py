@@ -74,6 +74,7 @@ def test_the_summary_shows_a_small_root(cli, hydro):
     assert ["Root", "values", "HYDRO1", "40"] in lines and ["STORE1", "100"] in lines
 
 
+@pytest.mark.slow
 def test_the_summary_of_a_streamed_solve(cli, tmp_path):
     store = tmp_path / "store"
     cli("generate", "inventory", store, "--stages", 3)

@@ -16,6 +16,7 @@ def test_importing_the_package_loads_no_library(python):
     assert "ooc_solver" in modules and not {"numpy", "click"} & set(modules)
 
 
+@pytest.mark.slow
 def test_help_and_info_load_neither_compiler_nor_scheduler(python, hydro, tmp_path):
     ooc.write_problem(ooc.read_smps(*hydro), tmp_path / "store")
     for arguments in (["--help"], ["solve", "--help"], ["info", *hydro], ["info", tmp_path / "store"]):
@@ -66,6 +67,7 @@ def test_other_things_are_refused(hydro):
 
 
 @pytest.mark.parametrize("script", sorted(REPOSITORY.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_the_examples_run(python, script):
     done = python(script)
     assert done.code == 0 and "optimal" in done.stdout, done.stderr

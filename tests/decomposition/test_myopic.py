@@ -25,6 +25,7 @@ def test_the_bounds_enclose_the_optimum(seed):
 
 
 @pytest.mark.parametrize("status", ["infeasible", "unbounded"])
+@pytest.mark.slow
 def test_a_model_with_no_solution(status):
     problem = next(p for p in map(hard_tree, range(100)) if p.expected == status)
     result = ooc.solve(problem, method="myopic")
@@ -40,6 +41,7 @@ def test_a_false_bound_does_not_verify():
         assert not checked.ok and fault in checked.message
 
 
+@pytest.mark.slow
 def test_the_commands(cli, tmp_path):
     store, out = tmp_path / "store", tmp_path / "result"
     cli("generate", "portfolio", store, "--outcomes", "5,4,3", "--securities", 6)

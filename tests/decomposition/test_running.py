@@ -16,6 +16,7 @@ def problem():
 @pytest.mark.parametrize(
     "options", [dict(method="benders"), dict(method="dantzig-wolfe", two_stage=True)], ids=str
 )
+@pytest.mark.slow
 def test_a_resumed_solve_ends_as_an_unbroken_one(request, tmp_path, where, options):
     whole = solved(problem(), **options)
     if where == "disk":
@@ -86,6 +87,7 @@ def test_refused_options(cli, tmp_path, flags, message):
     assert done.code == 2 and message in done.stderr
 
 
+@pytest.mark.slow
 def test_the_least_budget_is_kept(python, tmp_path):
     ooc.write_problem(ooc.generate_portfolio([30, 20, 10], securities=30), tmp_path / "store")
     least = ooc.plan(tmp_path / "store", method="benders")["minimum_memory_bytes"]

@@ -155,6 +155,7 @@ def test_a_benchmark_reports_checks_and_cleans_up(objective, code, tmp_path, cap
     assert set(tmp_path.iterdir()) == {script, config, log}
 
 
+@pytest.mark.slow
 def test_peers_race_on_the_model_and_on_the_presolved_one(tmp_path):
     config, log = tmp_path / "rm.toml", tmp_path / "runs.jsonl"
     config.write_text("[generate]\nmodel = 'rm'\nstages = 3\nbranches = 2\nproducts = 40\nresources = 5")

@@ -67,6 +67,7 @@ def power_system(seed, quadratic, hours=800):
 
 
 @lp_and_qp
+@pytest.mark.slow
 def test_they_save_iterations_where_steps_are_short(monkeypatch, quadratic):
     monkeypatch.setattr(step_length, "_allowance", lambda point: 0.0)  # clipping also lengthens steps
     problem, counts = power_system(2, quadratic), []
@@ -148,6 +149,7 @@ def on_disk(monkeypatch):
     [(True, None), (False, {"expectation": dict(name="all", columns={"*": 1.0}, lower=0.0)})],
     ids=["qp", "bordered lp"],
 )
+@pytest.mark.slow
 def test_in_chunks_on_two_threads_and_with_repeated_tasks(monkeypatch, added, on_disk, quadratic, risk):
     monkeypatch.setattr(plan, "SHORTEST_TASK", 1)
     problem = network(branches=2, operational=2, quadratic=quadratic)

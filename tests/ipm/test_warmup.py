@@ -38,6 +38,7 @@ def run(python, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_full_disk_costs_a_warning_and_each_cpu_has_its_own_cache(run):
     full = run("full")
     assert "cannot save the compiled kernels" in full and "too large" in full and "now cached" not in full

@@ -97,6 +97,7 @@ def test_nodes_may_have_no_rows_or_no_columns():
     assert reference(from_nodes(nodes)) == ("optimal", 2 + 3 + 0.5 * (4 - 2))
 
 
+@pytest.mark.slow
 def test_a_chain_of_five_thousand_stages():
     later = (Node(str(i), str(i - 1), cost=[1], W=[[1]], T=[[-1]], row_lower=1) for i in range(1, 5000))
     problem = from_nodes([Node("0", cost=[1]), *later])

@@ -64,6 +64,7 @@ def test_curvature_stops_a_ray():
 
 
 @pytest.mark.parametrize("quadratic", [False, True])
+@pytest.mark.slow
 def test_random_trees_have_an_optimum_which_rescaling_keeps(quadratic):
     for seed in range(25):
         problem = random_tree(seed, quadratic=quadratic, size=1 + seed % 3)
@@ -78,6 +79,7 @@ def test_a_seed_gives_one_tree():
     assert (first.A != again.A).nnz == 0 and (first.cost == again.cost).all()
 
 
+@pytest.mark.slow
 def test_hard_trees_have_the_verdict_that_was_planted():
     problems = [hard_tree(seed, quadratic=seed % 5 == 0) for seed in range(120)]
     assert [reference(problem)[0] for problem in problems] == [problem.expected for problem in problems]

@@ -26,6 +26,7 @@ class Page(HTMLParser):
         return self.texts[self.texts.index(text) + 1]
 
 
+@pytest.mark.slow
 def test_the_farmers_page(cli, tmp_path):
     ooc.solve(example("farmer")["problem"], tol=1e-9, memory="1GiB", out=tmp_path / "result")
     arguments = "report", tmp_path / "result", tmp_path / "page.html"
@@ -46,6 +47,7 @@ def test_names_stay_text(tmp_path, names):
     assert all(page.texts.count(name) >= 3 for name in HOSTILE)  # a variable, a row and a chart
 
 
+@pytest.mark.slow
 def test_operational_nodes_and_risk(tmp_path):
     result = ooc.solve(example("capacity")["problem"], risk={"measure": "ecvar", "gamma": 0.5, "beta": 0.3})
     ooc.report(result, tmp_path / "page.html")
@@ -54,6 +56,7 @@ def test_operational_nodes_and_risk(tmp_path):
 
 
 @pytest.mark.parametrize("status", ["infeasible", "unbounded"])
+@pytest.mark.slow
 def test_a_proof_is_not_shown_as_a_decision(tmp_path, status):
     problem = next(tree for tree in map(hard_tree, range(100)) if tree.expected == status)
     ooc.solve(problem, out=tmp_path / "result")

@@ -49,6 +49,7 @@ def run(cli, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_every_combination(run, tmp_path):
     done = run(NETWORK + '[export]\n[sweep]\ngenerate.seed = [0, 1]\n"solve.linking" = ["tree", "pcg"]')
     assert done.code == 0
@@ -66,6 +67,7 @@ def test_a_sweep_runs_every_combination(run, tmp_path):
 
 
 @pytest.mark.parametrize("is_remote", [False, True])
+@pytest.mark.slow
 def test_a_second_run_skips_what_is_finished_and_resumes_the_rest(run, request, tmp_path, is_remote):
     folder = request.getfixturevalue("bucket") if is_remote else tmp_path / "out"
     text = f"{NETWORK}[sweep]\nsolve.tol = [0.1, 1e-8]\n[output]\nfolder = '{folder}'\n"
@@ -127,6 +129,7 @@ SAVED = {
 
 
 @pytest.mark.parametrize("way", SAVED)
+@pytest.mark.slow
 def test_a_config_runs_however_it_was_saved(run, hydro, tmp_path, way):
     copy_hydro(hydro, tmp_path, "NFD" if way == "accents apart" else "NFC")
     (saved,) = run(SAVED[way]).json["runs"]

@@ -79,5 +79,7 @@ def test_the_result_of_another_problem_is_refused():
 def test_the_optimum_of_another_solver_is_accepted(tmp_path, seed):
     problem = random_tree(seed, quadratic=seed % 2 == 1)
     _, solution = reference_solution(problem)
-    summary = {"status": "optimal", "objective": float(solution.form.objective(solution.x))}
+    objective, counts = float(solution.form.objective(solution.x)), ooc.info(problem)
+    summary = {"status": "optimal", "objective": objective, "dual_objective": objective, **counts}
+    summary |= dict.fromkeys(("gap", "absolute_gap", "primal_residual", "dual_residual"), 0.0)
     assert ooc.verify(problem, saved(tmp_path, problem, solution, summary), tol=1e-6).ok

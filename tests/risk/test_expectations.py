@@ -46,6 +46,7 @@ def test_equalities_and_ranges_on_linear_and_quadratic_trees(seed):
     agreed(problem, {"expectation": rows}, compact, tol=1e-6, linking=("tree", "pcg")[seed % 2])
 
 
+@pytest.mark.slow
 def test_it_may_be_all_that_bounds_the_model_or_leave_no_solution():
     nodes = [Node("root"), Node("a", "root", 0.25, cost=[-1]), Node("b", "root", 0.75, cost=[-2])]
     row = dict(name="total", columns={"x0": 1})

@@ -53,6 +53,7 @@ def test_generated_models(name, flip, options):
 @pytest.mark.skipif(not SMPS.is_dir(), reason="the public SMPS instances are not beside the repository")
 @pytest.mark.parametrize("flip", [False, True])
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
 def test_public_models(name, flip):
     (row,) = (
         row for row in csv.DictReader((SMPS / "optima.csv").read_text().splitlines()) if row["name"] == name
@@ -77,6 +78,7 @@ def test_gamma_one_is_risk_neutral_and_less_trades_mean_for_tail(name):
     assert sense * averse.risk["expected_cost"] > sense * neutral.objective
 
 
+@pytest.mark.slow
 def test_ecsd_binds_and_its_dual_is_the_price_of_the_bound():
     problem = MODELS["rm"]()
     compact = Compact(problem)
@@ -130,12 +132,14 @@ def test_presolve_still_narrows_the_states():
         assert planned["with_risk"]["variables"] <= planned["variables"] + 3 * planned["nodes"]
 
 
+@pytest.mark.slow
 def test_wide_states_take_the_streaming_pcg():
     problem = ooc.generate_rm(3, 2, 260, 30, tight=True)
     for result in both_measures(problem, room=1e-4, linking="pcg", presolve=False, tol=1e-6):
         assert result.pcg_iterations > 5 * result.iterations  # so the solves were not exact
 
 
+@pytest.mark.slow
 def test_a_streamed_solve_resumes_and_knows_its_risk(tmp_path, monkeypatch):
     monkeypatch.setattr(plan, "LARGEST_CHUNK", 2**16)
     problem, out = network(stages=3), tmp_path / "result"
@@ -155,6 +159,7 @@ def test_a_streamed_solve_resumes_and_knows_its_risk(tmp_path, monkeypatch):
 @pytest.mark.parametrize("bound", ["max_surplus", "max_expected_surplus"])
 @pytest.mark.parametrize("name", ["rm", "snd"])
 @pytest.mark.parametrize("guilty", [0, 1])
+@pytest.mark.slow
 def test_unreachable_bounds_name_their_stage(name, bound, guilty, linking):
     problem = MODELS[name]()
     compact = Compact(problem)

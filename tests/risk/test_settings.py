@@ -113,6 +113,7 @@ def test_a_mutated_file_gives_settings_or_an_error_that_names_it(tmp_path_factor
         assert str(error).startswith(str(file))
 
 
+@pytest.mark.slow
 def test_a_sweep_over_gamma_gives_the_frontier(cli, tmp_path):
     config = REPOSITORY / "configs" / "pipelines" / "frontier.toml"
     assert cli("run", config, "--output", tmp_path / "out").code == 0

@@ -28,6 +28,7 @@ def test_a_network_that_linopy_wrote(name, optimum):
     assert solved(problem).objective == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_capacities_fixed_at_the_solvers_own_answer():
     """Some are all but zero, and the rest leave the scenarios no room to spare."""
     module = runpy.run_path(str(SHARED / "reference" / "expansion.py"))

@@ -21,21 +21,27 @@ def test_blas_is_as_it_was_after_solves_that_overlap(hydro):
     def solve(runs, awaited):
         def callback(event):
             if event["event"] == "iteration":
+                during.extend(blas_threads())
                 runs.set()
                 assert awaited.wait(60)
-                during.extend(blas_threads())
 
         return ooc.solve(hydro, threads=1, callback=callback).status
 
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
-        before = blas_threads()
-        first = pool.submit(solve, first_runs, second_runs)
-        assert first_runs.wait(60)
-        second = pool.submit(solve, second_runs, first_ended)
-        assert first.result() == "optimal"
-        first_ended.set()
-        assert second.result() == "optimal"
-        assert blas_threads() == before and 2 in before and set(during) == {1}
+    before = blas_threads()
+    with ThreadPoolExecutor(1) as pool:  # a thread that ends, since threadpoolctl lets only one set limits
+        pool.submit(threadpool_limits, 2, "blas").result()
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            first = pool.submit(solve, first_runs, second_runs)
+            assert first_runs.wait(60)
+            second = pool.submit(solve, second_runs, first_ended)
+            assert first.result() == "optimal"
+            first_ended.set()
+            assert second.result() == "optimal"
+            assert set(blas_threads()) == {2} and set(during) == {1}
+    finally:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(threadpool_limits, min(before), "blas").result()
 
 
 OWN_HIGHS = """

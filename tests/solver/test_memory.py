@@ -20,6 +20,7 @@ sys.exit(code)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems count resident memory otherwise")
+@pytest.mark.slow
 def test_the_peak_is_within_a_tight_budget_with_and_without_compiling(python, tmp_path):
     store = tmp_path / "store"
     problem = ooc.generate_snd(3, 3, operational=6, plants=20, suppliers=300, customers=600)

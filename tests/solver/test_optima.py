@@ -56,6 +56,7 @@ def test_random_tree_streamed(seed, quadratic):
 
 @pytest.mark.parametrize("quadratic", [False, True], ids=["lp", "qp"])
 @pytest.mark.parametrize("seed", range(200, 202))
+@pytest.mark.slow
 def test_random_tree_streamed_on_two_threads(eager_threads, seed, quadratic):
     problem = random_tree(seed, quadratic=quadratic, size=2, stages=3)
     low, high = least_memory(problem), 2**32

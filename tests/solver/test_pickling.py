@@ -22,13 +22,13 @@ def newsvendor():
     order = first.variable("order", cost=2)
     sold = second.variable("sold", ["here", "there"], cost=-5, upper=second.random("demand"))
     second.constraint("stock", sold.sum() <= order)
-    second.branches(lambda parent: {"demand": [20, 35, 50]})
+    second.branches(lambda parent: [{"demand": demand} for demand in (20, 35, 50)])
     return model.build()
 
 
 PROBLEMS = {
     "nodes": lambda: random_tree(1),
-    "outcomes": lambda: shop().build(),
+    "outcomes": lambda: shop()[0].build(),
     "branches": newsvendor,
     "snd": lambda: ooc.generate_snd(2, 2, 2, 2, 3, 3),
     "rm": lambda: ooc.generate_rm(3, 2, 10, 4),

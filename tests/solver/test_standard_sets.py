@@ -41,6 +41,7 @@ def test_the_script_fails_on_a_wrong_objective(tmp_path, capsys, optimum, code, 
     assert ("ours on maros_meszaros/HS21: wrong" in output) == bool(code)
 
 
+@pytest.mark.slow
 def test_the_script_solves_lps(capsys):
     assert standard_sets.main([str(FOLDER), "--only", "sc50b", "galenet", "--solvers", "ours", "ipx"]) == 0
     assert capsys.readouterr().out.count("| 1 | 0 | 0 |") == 4

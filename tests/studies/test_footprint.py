@@ -11,6 +11,7 @@ from ooc_solver.sizes import MIB
 from oracle import reference
 
 
+@pytest.mark.slow
 def test_a_study_over_a_grid(cli, tmp_path):
     problem, out = ooc.generate_rm(3, 2, products=20, resources=4), tmp_path / "study"
     ooc.write_problem(problem, tmp_path / "store")
@@ -31,6 +32,7 @@ def test_a_study_over_a_grid(cli, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems count resident memory otherwise")
+@pytest.mark.slow
 def test_a_streaming_peak_is_close_under_its_projection():
     problem = ooc.generate_snd(3, 3, operational=6, plants=20, suppliers=300, customers=600)
     budget = ooc.plan(problem)["minimum_memory_bytes"] + 32 * MIB

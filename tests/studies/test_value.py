@@ -62,6 +62,7 @@ def test_wait_and_see_on_uneven_trees(seed):
     assert worth.status == "optimal" and worth.evpi >= -1e-5 and not worth.vss < -1e-5
 
 
+@pytest.mark.slow
 def test_all_figures_over_four_stages(cli, tmp_path):
     outcomes = [(0.5, 1, 2.0), (0.3, 6, 3.0), (0.2, 15, 3.5)]
 
@@ -111,6 +112,7 @@ def test_an_infeasible_problem_has_no_figures(cli, tmp_path):
     assert (answer.code, answer.json["status"], answer.json["evpi"]) == (3, "infeasible", None)
 
 
+@pytest.mark.slow
 def test_an_expectation_still_joins_the_foreseen_scenarios():
     model = ooc.Model()
     made, later = model.stage().variable("made", cost=1), model.stage()
@@ -123,6 +125,7 @@ def test_an_expectation_still_joins_the_foreseen_scenarios():
 
 
 @pytest.mark.skipif(not EXPANSION.is_file(), reason="the reference models are not beside the repository")
+@pytest.mark.slow
 def test_a_mean_plan_with_capacities_of_almost_zero():
     problem = runpy.run_path(str(EXPANSION))["expansion"](5, 5, 168).build()
     worth = ooc.value(problem, threads=1)

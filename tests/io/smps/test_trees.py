@@ -117,6 +117,7 @@ def test_a_tree_beyond_the_limit_is_refused(tmp_path):
         read(tmp_path, *chain(300, 10))
 
 
+@pytest.mark.slow
 def test_a_chain_of_5000_periods(tmp_path):
     problem = read(tmp_path, *chain(5000))
     assert problem.first_nodes[-1] == 5000

@@ -18,6 +18,7 @@ def round_trip(problem, folder):
 
 @pytest.mark.filterwarnings("error::ooc_solver.ModelWarning")
 @pytest.mark.parametrize("quadratic", [False, True])
+@pytest.mark.slow
 def test_random_trees(tmp_path, quadratic):
     written = 0
     for seed in range(240):

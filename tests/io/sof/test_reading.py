@@ -145,6 +145,7 @@ def test_a_fault_is_refused(tmp_path, old, new, cause):
         ooc.read_sof(tmp_path / "model.sof.json")
 
 
+@pytest.mark.slow
 def test_value_warns_that_it_foresees_a_discount(tmp_path):
     for name in ("linear", "discounted"):
         (tmp_path / "graph.sof.json").write_text(json.dumps(GRAPHS[name]))

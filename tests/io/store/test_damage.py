@@ -47,6 +47,7 @@ def places(node):
             yield from ((key, *rest) for rest in places(node[key]))
 
 
+@pytest.mark.slow
 def test_wrong_attributes_are_damage_even_under_a_right_checksum(tmp_path, levels, editing):
     write_problem(levels([1, 2]), tmp_path)
     with editing(tmp_path) as attributes:

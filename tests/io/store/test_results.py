@@ -119,6 +119,7 @@ def test_a_long_chain_takes_few_files(tmp_path, levels):
     assert result.node(2002).stage == 2001 and len(list(tmp_path.rglob("*"))) < 40
 
 
+@pytest.mark.slow
 def test_interleaved_classes_share_one_allowance(tmp_path, levels):
     problem = levels([1] + [20] * 40, width=2000)  # 38 MB of values
     halves = [Segment(kind, start, start + 10) for start in (0, 10) for kind in range(1, 41)]

@@ -92,6 +92,7 @@ assert len(warm) > 20 and compiled() == warm, compiled() - warm
 """
 
 
+@pytest.mark.slow
 def test_the_warm_up_reaches_every_kernel(python):
     done = python("-c", COMPILES_NOTHING_LATER)
     assert done.code == 0, done.stderr

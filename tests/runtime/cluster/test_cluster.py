@@ -45,6 +45,7 @@ def replicas(client):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_answer_is_that_of_the_threads(client, case):
     make, options = CASES[case]
     threaded = ooc.solve(make(), threads=2, **options)
@@ -59,12 +60,14 @@ def test_the_answer_is_that_of_the_threads(client, case):
     assert result.bytes_read > result.bytes_written > 0
 
 
+@pytest.mark.slow
 def test_the_command_takes_an_address_and_files(client, cli, hydro):
     done = cli("solve", *hydro, "--scheduler", client.scheduler.address, "--json")
     assert done.json["objective"] == pytest.approx(ooc.solve(hydro).objective, rel=1e-9)
     assert "in each of 2 worker(s)" in done.stderr
 
 
+@pytest.mark.slow
 def test_threads_and_a_cluster_resume_each_other(client, tmp_path):
     ooc.write_problem(network(), store := tmp_path / "problem")
     options = dict(out=tmp_path / "result", resume=True, tol=1e-8)
@@ -73,11 +76,13 @@ def test_threads_and_a_cluster_resume_each_other(client, tmp_path):
     assert solved(network(), **options).resumed_from == 6
 
 
+@pytest.mark.slow
 def test_a_model_with_no_solution_gets_its_certificate(client):
     root, first, second = newsvendor_nodes([0.5, 0.5], [10, 20])
     proven(from_nodes([root, first, replace(second, lower=[30.0])]), "infeasible", scheduler=client)
 
 
+@pytest.mark.slow
 def test_workers_share_a_bucket(client, bucket):
     ooc.write_problem(problem := network(branches=1, operational=2), f"{bucket}/problem")
     options = dict(max_iterations=2, out=f"{bucket}/result", scratch=f"{bucket}/scratch")
@@ -106,6 +111,7 @@ def die_in_a_write(flag, writes):
 
 
 @pytest.mark.parametrize(("options", "small"), [({}, 2**20), (PCG, 0)], ids=["tree", "pcg, tasks as data"])
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_pass_changes_nothing(client, tmp_path, monkeypatch, options, small):
     monkeypatch.setattr(dispatch, "SMALL_TASK_BYTES", small)
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -119,6 +125,7 @@ def test_a_worker_killed_in_mid_pass_changes_nothing(client, tmp_path, monkeypat
     assert dict(broken.root.values) == dict(unbroken.root.values)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_200_passes(client, monkeypatch):
     """Each pass sends a megabyte to the workers. The scheduler is in this process."""
     processes = [psutil.Process(number) for number in (None, *client.run(os.getpid).values())]
@@ -171,6 +178,7 @@ def test_workers_too_small_for_one_task_are_refused(start_cluster, cli, hydro):
     assert done.code == 2 and "memory limit of 300 MiB is too small" in done.stderr
 
 
+@pytest.mark.slow
 def test_losing_every_worker_fails_the_run_and_spares_the_checkpoint(start_cluster, monkeypatch, tmp_path):
     monkeypatch.setattr(connection, "WORKERLESS_SECONDS", 1)
     with start_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:

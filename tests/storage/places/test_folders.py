@@ -67,6 +67,7 @@ def die_after(monkeypatch, steps):
 
 
 @pytest.mark.parametrize("replacing", [False, True])
+@pytest.mark.slow
 def test_a_crash_at_any_step_leaves_the_old_group_or_the_new(tmp_path, monkeypatch, replacing):
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     outcomes, finished = [], False

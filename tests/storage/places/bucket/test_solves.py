@@ -51,6 +51,7 @@ def on_disk(monkeypatch):
     monkeypatch.setattr(Planner, "_filled", filled)
 
 
+@pytest.mark.slow
 def test_generate_solve_kill_resume_verify_and_read(bucket, cli, tmp_path):
     store, out, disk = f"{bucket}/snd.zarr", f"{bucket}/result.zarr", tmp_path / "disk"
     local = ooc.solve(ooc.generate_snd(**SHAPE), tol=1e-8, threads=1)
@@ -93,6 +94,7 @@ def test_a_copy_of_the_objects_is_a_store_and_plain_zarr(bucket, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_failed_requests_change_nothing(bucket, s3_server, monkeypatch):
     monkeypatch.setattr(checkpoint.Checkpoints, "is_due", lambda self, _: not self._committed)
     monkeypatch.setenv("OOC_LEASE_SECONDS", "30")

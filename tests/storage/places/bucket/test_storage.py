@@ -49,6 +49,7 @@ def read_pair(url):
 
 
 @pytest.mark.parametrize("replacing", [False, True])
+@pytest.mark.slow
 def test_a_crash_at_any_step_leaves_the_old_group_or_the_new(bucket, s3_server, replacing):
     outcomes, finished = [], False
     while not finished:
