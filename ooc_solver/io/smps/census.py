@@ -41,8 +41,8 @@ class Census:
         self.others += sum(1 + (row.left_limit is not None) for row in batch.rows)
 
     def core_bytes(self) -> int:
-        numbers = 66 * self.entries + 44 * self.others + 200 * self.terms
-        return 80 * self.names + 3 * self.name_text + numbers
+        numbers = 66 * self.entries + 34 * self.others + 200 * self.terms
+        return 60 * self.names + 3 * self.name_text + numbers
 
     def stoch_bytes(self) -> int:
         tree = 220 * self.outcomes + self.outcome_text + 20 * self.nodes + 8000 * self.periods
