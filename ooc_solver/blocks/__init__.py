@@ -57,5 +57,5 @@ def arrange(model: Problem, effort: Effort, folder: Path | None, may_spill: bool
     if chosen := classes_to_cut(model, effort):
         from ooc_solver.blocks.cut import cut  # loads the compiler
 
-        problem, notes = cut(model, chosen, folder, may_spill)
+        problem, notes = cut(model, chosen, effort == Effort.MOST, folder, may_spill)
     return Arrangement(problem, notes)

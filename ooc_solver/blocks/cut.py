@@ -30,21 +30,29 @@ from ooc_solver.model.tree import at_nodes
 from ooc_solver.model.validation import validate
 from ooc_solver.runtime import machine
 
+MOST_WORK, CHEAP_WORK = 2e4, 1e8  # for each entry of a node, and in all
+
 
 def cut(
-    model: Problem, reasons: Mapping[int, str], folder: Path | None, may_spill: bool
+    model: Problem, reasons: Mapping[int, str], is_needed: bool, folder: Path | None, may_spill: bool
 ) -> tuple[Problem, list[str]]:
-    """Cut the classes that `reasons` names, where they have a good cut. Also gives a note on each."""
+    """Cut the classes that `reasons` names, where they have a good cut. Also gives a note on each.
+
+    Unless the cuts are needed, to fit the budget, one that would be slow does not count as good.
+    """
     cuts: dict[int, list[BlockClass]] = {}
     notes = []
     for class_index, reason in reasons.items():
         whole = model.classes[class_index]
         subject = f"{'the node' if whole.count == 1 else 'each node'} of {whole.name!r}"
         try:
-            cuts[class_index] = parts = _cut_class(model, class_index, cuts.get(whole.parent), folder)
+            parts = _cut_class(model, class_index, cuts.get(whole.parent), folder)
+            if not is_needed and whole.blocks is None:
+                _refuse_if_slow(whole, parts)
         except NoCutError as error:
             notes.append(f"{subject} is left whole, since {error}")
         else:
+            cuts[class_index] = parts
             notes.append(f"{subject} is cut {reason}: {_describe(parts)}")
             for part in () if may_spill else parts:
                 part.keep_in_memory()
@@ -71,6 +79,15 @@ def _cut_class(
     pieces = Pieces(whole, graph, spans, parent_columns)
     del spans
     return block_classes(whole, pieces, _top_places(above, "columns", parent_columns), folder)
+
+
+def _refuse_if_slow(whole: NodeClass, parts: list[BlockClass]) -> None:
+    """A block's dense work is about the cube of its links, to its parent and to its children."""
+    links = [len(np.unique(part.node_class.T.columns)) for part in parts]
+    below = [max((n for n, other in zip(links, parts, strict=True) if other.level == part.level + 1), default=0) for part in parts]
+    work = sum(part.count * (up + down) ** 3 for part, up, down in zip(parts, links, below, strict=True))
+    if work > MOST_WORK * (len(whole.W) + len(whole.T) + len(whole.Q)) + CHEAP_WORK:
+        raise NoCutError(f"blocks with {max(links):,} linking columns would be slower")
 
 
 def _top_places(parts: list[BlockClass] | None, lines: str, count: int) -> Ints:

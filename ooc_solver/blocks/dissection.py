@@ -18,7 +18,7 @@ from ooc_solver.model.classes import NodeClass
 
 # Entries of W in a leaf: the aim for a slice is the node's over USUAL_LEAVES, within these bounds.
 LEAST_SLICE, MOST_SLICE, USUAL_LEAVES = 30_000, 110_000, 80
-LEAST_LEAF = 1000  # smaller components are packed together
+LEAST_LEAF, MOST_LEAVES = 1000, 4000  # smaller components are packed together; each leaf takes Python time
 LONG_LINE = 24  # a row or column of fewer entries is never set aside
 MOST_LONG_COLUMNS, MOST_LONG_ROWS = 1500, 200
 LEAST_REPEATS = 4  # of a small leaf, for it to be worth a class
@@ -103,7 +103,8 @@ def _packed(rows: Ints, columns: Ints, entries: Ints, size: int) -> Ints:
     _, sort, counts = np.unique(
         rows.astype(np.int64) << 32 | columns, return_inverse=True, return_counts=True
     )
-    together = np.ceil(LEAST_LEAF * counts / np.bincount(sort, entries)).astype(np.int64)
+    least = max(LEAST_LEAF, int(entries.sum()) // MOST_LEAVES)
+    together = np.ceil(least * counts / np.bincount(sort, entries)).astype(np.int64)
     leaves = counts // together
     leaves[leaves < LEAST_REPEATS] = 0
     order, rank = np.argsort(sort, kind="stable"), np.empty(len(sort), np.int64)

@@ -82,7 +82,7 @@ def efforts(model: Problem, options: Options) -> list[Effort]:
     usual, most = (blocks.classes_to_cut(model, effort) for effort in (Effort.USUAL, Effort.MOST))
     return [
         Effort.USUAL,
-        *([Effort.MOST] if len(most) > len(usual) else []),
+        *([Effort.MOST] if most else []),
         *([Effort.NONE] if usual else []),
     ]
 

@@ -57,6 +57,8 @@ class ResultMaker:
             self._summary(status, self._message(status, check, finding), check),
             self.session.log.progress,
         )
+        if status == Status.STALLED and self.plan["blocks"]:
+            summary["message"] += " (--blocks model, which keeps the nodes as written, may do better)"
         if status == Status.STALLED and solution is not None and math.isfinite(check.error):
             worst = shortfall.describe(self.problem, solution, check, scheduler, partial(progress, "check"))
             summary["message"] += f"; {worst}"
