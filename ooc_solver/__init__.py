@@ -20,6 +20,7 @@ __all__ = [
     "StorageError",
     "evaluate_portfolio",
     "footprint",
+    "from_matrices",
     "from_nodes",
     "from_pyomo",
     "generate_inventory",
@@ -49,6 +50,7 @@ _LAZY = {
     "RefusedError": "ooc_storage:RefusedError",
     "Result": "ooc_solver.results.result:Result",
     "StorageError": "ooc_storage:StorageError",
+    "from_matrices": "ooc_solver.model.matrices:from_matrices",
     "from_nodes": "ooc_solver.model.nodes:from_nodes",
     "from_pyomo": "ooc_solver.io.pyomo:from_pyomo",
     "generate_inventory": "ooc_solver.instances.inventory:inventory_problem",
@@ -76,6 +78,7 @@ if TYPE_CHECKING:
     from ooc_solver.io.smps.writing import write_smps
     from ooc_solver.io.sof import read_sof
     from ooc_solver.io.store import open_problem, write_problem
+    from ooc_solver.model.matrices import from_matrices
     from ooc_solver.model.nodes import Node, from_nodes
     from ooc_solver.model.problem import Problem
     from ooc_solver.results.result import Result

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 
+from ooc_solver.blocks.stacked import Stacked
 from ooc_solver.ipm import loop
 from ooc_solver.ipm.loop import Iteration
 from ooc_solver.ipm.newton import Newton
@@ -18,13 +19,15 @@ from ooc_solver.kkt.regularisation import Schedule
 from ooc_solver.method import TRUSTED_ERROR, Evaluation, SavedSnapshot, Snapshot, Status, Step
 from ooc_solver.model.problem import Segment
 from ooc_solver.model.solution import Solution, Values
-from ooc_solver.model.transform import Regrouped
+from ooc_solver.model.transform import Regrouped, Transform
 from ooc_solver.results import verification
-from ooc_solver.results.check import check
+from ooc_solver.results.check import Check, check
+from ooc_solver.results.stacked_check import check_stacked
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.executor import Executor
 from ooc_solver.runtime.log import IterationRecord
 from ooc_solver.runtime.reader import VectorReader
+from ooc_solver.runtime.sweep import Scheduler
 
 CLEAR_VIOLATION = 1e-3  # of a row, in the model's own units
 
@@ -44,10 +47,8 @@ class InteriorPointRun:
     """A `method.Run`. Its candidates are points, or a checkpoint's iterate before it has been restored."""
 
     def __init__(self, executor: Executor[InteriorPointProgram], tol: float) -> None:
-        self.executor, self.scheduler, self._tol = executor, executor.scheduler, tol
+        self.executor, self._tol = executor, tol
         program = executor.program
-        if program.problem.has(Regrouped):  # the chunks are then not the model's
-            self.scheduler = verification.scheduler_for(program.problem.model, threads=1)
         self.problem, self.setup, self.form = program.problem, program.setup, program.form
         self.newton = Newton(
             executor.run, program.data, self.setup.backend, program.border, self.setup.vectors
@@ -56,6 +57,13 @@ class InteriorPointRun:
         self._saved: VectorReader | None = None
         self._kept: Point | None = None
         self._committed: Point | None = None
+
+    @cached_property
+    def scheduler(self) -> Scheduler:
+        """Over the model's own tree."""
+        if self.problem.has(Regrouped):
+            return verification.scheduler_for(self.problem.model, threads=1)
+        return self.executor.scheduler
 
     def load_data(self) -> None:
         self.executor.run(self.executor.program.data)
@@ -114,18 +122,32 @@ class InteriorPointRun:
 
     def solution(self, candidate: Point | VectorReader) -> Solution:
         """In the terms of the user's model."""
+        return self.problem.to_model(self._own_solution(candidate))
+
+    def _own_solution(self, candidate: Point | VectorReader) -> Solution:
         reader = self.executor.reader(candidate.iterate) if isinstance(candidate, Point) else candidate
-        return self.problem.to_model(self.form.backward(IterateSolution(reader)))
+        return self.form.backward(IterateSolution(reader))
+
+    def _check(self, candidate: Point | VectorReader) -> Check:
+        progress = partial(self.executor.environment.log.progress, "check")
+        model, stacked = self.problem.model, self.problem.find(Stacked)
+        if stacked is None or stacked.source is not model:
+            return check(model, self.solution(candidate), self.scheduler, progress)
+        step, solution = self.problem, self._own_solution(candidate)
+        while step is not stacked:
+            assert isinstance(step, Transform)
+            step, solution = step.source, step.backward(solution)
+        return check_stacked(stacked, solution, verification.scheduler_for(stacked, threads=1), progress)
 
     def evaluate(self, candidate: Point | VectorReader) -> Evaluation:
         self.executor.release_buffers()
-        solution, progress = (
+        solution, found, stacked = (
             self.solution(candidate),
-            partial(self.executor.environment.log.progress, "check"),
+            self._check(candidate),
+            self.problem.find(Stacked),
         )
-        found = check(self.problem.model, solution, self.scheduler, progress)
         machine.trim_heap()
-        if not isinstance(candidate, Point):
+        if not isinstance(candidate, Point) or (stacked and not stacked.is_read_in_any_order):
             return Evaluation(solution, found, is_on_disk=True)
         records = self.executor.workspace.records(candidate.iterate)
         return Evaluation(solution, found, is_on_disk=records.resident < len(records))

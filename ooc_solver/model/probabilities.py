@@ -21,6 +21,12 @@ _WINDOW, _WINDOWS_KEPT = 2**12, 64  # parents whose sums `normalized` works out 
 
 def check_tree(problem: Problem) -> None:
     """Refuse parents out of order or range, and probabilities that cannot be used. Warn of inexact sums."""
+    if message := tree_warning(problem):
+        warnings.warn(message, ModelWarning, stacklevel=3)
+
+
+def tree_warning(problem: Problem) -> str:
+    """The errors of `check_tree`, and the text of its warning if there is one."""
     _check_root(problem)
     summed = not problem.probabilities_checked
     first, inexact = "", 0
@@ -36,10 +42,10 @@ def check_tree(problem: Problem) -> None:
         if len(refused):
             raise InputError(f"{fault}, not 1" + (f"; {_REMEDY}" if sums[at] > 0 else ""))
         first, inexact = first or fault, inexact + len(off)
-    if inexact:
-        others = f" (the first of {inexact:,} such groups)" if inexact > 1 else ""
-        message = f"{first}{others}; they are used as written, and {_REMEDY}"
-        warnings.warn(message, ModelWarning, stacklevel=3)
+    if not inexact:
+        return ""
+    others = f" (the first of {inexact:,} such groups)" if inexact > 1 else ""
+    return f"{first}{others}; they are used as written, and {_REMEDY}"
 
 
 def _check_root(problem: Problem) -> None:

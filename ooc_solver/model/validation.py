@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.errors import ModelWarning
+from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.model.classes import FIELDS
 from ooc_solver.model.extents import (
     BATCH_VALUES,
@@ -20,7 +20,7 @@ from ooc_solver.model.extents import (
     measure,
     node_batches,
 )
-from ooc_solver.model.probabilities import check_tree
+from ooc_solver.model.probabilities import check_tree, tree_warning
 from ooc_solver.model.problem import Problem
 
 WIDEST_RANGE = 1e10  # the ratio of largest to smallest that passes without a warning
@@ -110,6 +110,25 @@ def survey(problem: Problem) -> Survey:
 def validate(problem: Problem) -> None:
     """The errors and warnings of `survey`, in little memory however large a class is."""
     check_tree(problem)
+    extremes, warning = _extremes(problem)
+    if warning:
+        warnings.warn(warning, ModelWarning, stacklevel=2)
+    _ranges(problem, extremes)
+
+
+def is_faultless(problem: Problem) -> bool:
+    """Whether the values give no cause for an error or a warning. This raises neither."""
+    try:
+        if tree_warning(problem):
+            return False
+        extremes, warning = _extremes(problem)
+    except InputError:
+        return False
+    sizes = ([entry.size for name in names for entry in extremes[name]] for names in _RANGES.values())
+    return not warning and all(max(found) <= WIDEST_RANGE * min(found) for found in sizes if found)
+
+
+def _extremes(problem: Problem) -> tuple[dict[str, list[FieldEntry]], str]:
     extremes: dict[str, list[FieldEntry]] = {name: [] for name in FIELDS}
     warning = ""
     for class_index in range(len(problem.classes)):
@@ -117,9 +136,7 @@ def validate(problem: Problem) -> None:
             found, doubt = extreme_values(problem, class_index, name)
             extremes[name] += found
             warning = warning or doubt
-    if warning:
-        warnings.warn(warning, ModelWarning, stacklevel=2)
-    _ranges(problem, extremes)
+    return extremes, warning
 
 
 def _compare(

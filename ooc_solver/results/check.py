@@ -92,7 +92,10 @@ def message_bytes(problem: Problem) -> list[int]:
 def check(
     problem: Problem, solution: Solution, scheduler: Scheduler, progress: Callable[[int, int], None]
 ) -> Check:
-    totals = sweep(problem, _Conditions(problem, solution), scheduler, progress)
+    return from_totals(sweep(problem, Conditions(problem, solution), scheduler, progress))
+
+
+def from_totals(totals: Totals) -> Check:
     if not math.isfinite(totals["all_values"]):  # a maximum would pass over a NaN
         return Check(math.nan, math.nan, math.inf, math.inf)
     names = ("objective", "dual_objective", "primal", "dual", "constant", "root_scale")
@@ -214,25 +217,39 @@ class NodeProducts(Pass):
         return activity, rest, quadratic
 
 
-class _Conditions(NodeProducts):
+def stationarity(cost: Vectors, has_cost: Floats, values: Values, rest: Sums) -> Floats:
+    found = np.empty((2, len(has_cost)))
+    conditions.check_stationarity(found, cost, has_cost, values, rest)
+    return found
+
+
+def bound_errors(
+    bounds: BoundVectors, activity: Sums, multipliers: Floats, sizes: Floats, sense: float
+) -> Floats:
+    found = np.empty((3, len(multipliers)))
+    conditions.check_bounds(found, bounds, activity, multipliers, sizes, sense)
+    return found
+
+
+class Conditions(NodeProducts):
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        super().__init__(problem, solution)
+        self._model = problem
+
     def up(self, nodes: Nodes) -> None:
         values, (branch_probability, path_probability, has_cost) = self._values(nodes), self._path(nodes)
         activity, rest, quadratic = self._products(nodes, values, branch_probability, has_cost)
-        stationarity, rows, columns = np.empty((2, nodes.size)), *np.empty((2, 3, nodes.size))
-        conditions.check_stationarity(stationarity, self._field(nodes, "cost"), has_cost, values, rest)
-        bounds = BoundVectors(self._field(nodes, "row_lower"), self._field(nodes, "row_upper"))
-        conditions.check_bounds(rows, bounds, activity, values.duals, np.abs(values.duals), self._sense)
-        bounds = BoundVectors(self._field(nodes, "lower"), self._field(nodes, "upper"))
+        linear, worst = self._stationarity(nodes, has_cost, values, rest)
+        rows = self._bound_errors(nodes, "row_", activity, values.duals, np.abs(values.duals))
         own = Sums(values.primal, np.abs(values.primal))
-        conditions.check_bounds(columns, bounds, own, values.reduced_costs, rest.size, self._sense)
-        written = self._problem.written if self._problem.is_extended else self._problem
-        if self._problem.is_extended:
-            node_class = written.classes[nodes.class_index]
-            self._check_leading(nodes, "row_", activity, len(node_class.rows) - node_class.carried)
-            self._check_leading(nodes, "", own, len(node_class.columns) - node_class.carried)
+        columns = self._bound_errors(nodes, "", own, values.reduced_costs, rest.size)
+        written = self._model.written if self._model.is_extended else self._model
+        if self._model.is_extended:
+            for prefix, sums in (("row_", activity), ("", own)):
+                nodes.totals.raise_to(primal=self._written_violation(nodes, prefix, sums))
         constants = self._field(nodes, "constant")
         nodes.totals.add(
-            objective=path_probability @ (has_cost * stationarity[0] + quadratic),
+            objective=path_probability @ (has_cost * linear + quadratic),
             dual_objective=path_probability @ (rows[2] + columns[2] - quadratic),
             constant=path_probability @ (has_cost * constants.table[constants.variant, 0]),
             root_scale=0.0 if nodes.class_index else root_scale(written, values.primal[0]),
@@ -240,14 +257,27 @@ class _Conditions(NodeProducts):
         )
         nodes.totals.raise_to(
             primal=max(rows[0].max(), columns[0].max()),
-            dual=max(rows[1].max(), columns[1].max(), stationarity[1].max()),
+            dual=max(rows[1].max(), columns[1].max(), worst.max()),
         )
         nodes.forget()
 
-    def _check_leading(self, nodes: Nodes, prefix: str, activity: Sums, count: int) -> None:
-        """Check the written rows or columns alone, since a huge added one would loosen their tolerance."""
+    def _stationarity(self, nodes: Nodes, has_cost: Floats, values: Values, rest: Sums) -> Floats:
+        return stationarity(self._field(nodes, "cost"), has_cost, values, rest)
+
+    def _bound_errors(
+        self, nodes: Nodes, prefix: str, activity: Sums, multipliers: Floats, sizes: Floats
+    ) -> Floats:
+        bounds = BoundVectors(*(self._field(nodes, prefix + end) for end in ("lower", "upper")))
+        return bound_errors(bounds, activity, multipliers, sizes, self._sense)
+
+    def _written_count(self, class_index: int, prefix: str) -> int:
+        node_class = self._model.written.classes[class_index]
+        return len(node_class.rows if prefix else node_class.columns) - node_class.carried
+
+    def _written_violation(self, nodes: Nodes, prefix: str, activity: Sums) -> float:
+        """Of the written rows or columns alone, since a huge added one would loosen their tolerance."""
+        count = self._written_count(nodes.class_index, prefix)
         ends = (self._field(nodes, prefix + end) for end in ("lower", "upper"))
         bounds = BoundVectors(*(end._replace(table=end.table[:, :count].copy()) for end in ends))
-        activity, found = Sums(*(array[:, :count].copy() for array in activity)), np.empty((3, nodes.size))
-        conditions.check_bounds(found, bounds, activity, activity.size, activity.size, self._sense)
-        nodes.totals.raise_to(primal=found[0].max())
+        activity = Sums(*(array[:, :count].copy() for array in activity))
+        return bound_errors(bounds, activity, activity.size, activity.size, self._sense)[0].max()

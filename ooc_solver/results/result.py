@@ -15,6 +15,7 @@ from ooc_solver.model.problem import Problem
 from ooc_solver.model.solution import ArraySolution, Solution
 from ooc_solver.model.tree import WINDOW, Segment, Tree
 from ooc_solver.results.costs import node_costs
+from ooc_solver.results.flat import FlatValues, flat_values
 from ooc_solver.results.node import ResultNode, own_positions
 from ooc_solver.results.selection import BATCH_VALUES, Patterns, Selection, Stages
 from ooc_storage import Location
@@ -170,6 +171,17 @@ class Result:
         raise KeyError(
             f"no node has the label {label!r}; labels are like {' and '.join(map(repr, examples))}"
         )
+
+    def flat(self) -> FlatValues:
+        """Gather all values as vectors, with the columns and rows in the order in which they were given.
+
+        A tree gives those of its extensive form: node after node, and with duals and reduced costs weighted
+        by path probability.
+
+        Returns:
+            The arrays `values`, `duals` and `reduced_costs`, as attributes.
+        """
+        return flat_values(self.tree, self._read, is_proof=self.status in ("infeasible", "unbounded"))
 
     def table(
         self, what: str = "values", *, names: Patterns = None, stages: Stages = None, nodes: Nodes = None

@@ -97,7 +97,7 @@ class Diagnosis:
                 if point.totals["dual_objective"] > max(CLEAR, 0.9 * point.totals["objective"]):
                     for cut in CUTS:
                         proof = in_model_terms(elastic, run.solution(point), cut)
-                        if self._holds(certificates.check_infeasible, proof, run):
+                        if self._holds(certificates.check_infeasible, self._gathered(proof), run):
                             return self._infeasible(run, in_model_terms(elastic, self._kept(run, point), cut))
                 elif self._is_feasible(elastic, run, point):
                     self._feasible = in_model_terms(elastic, self._kept(run, point))
@@ -125,11 +125,11 @@ class Diagnosis:
                 for cut in CUTS:
                     proof = self._ray(run.solution(point), cut)
                     gains = self._largest(run, "column", partial(self._gains, proof))
-                    if gains.total and self._holds(certificates.check_ray, proof, run):
+                    if gains.total and self._holds(certificates.check_ray, self._gathered_ray(proof), run):
                         columns = largest.describe(self._model, gains, "column")
                         proof = self._ray(self._kept(run, point), cut, feasible)
                         message = f"the objective improves without end along {columns}"
-                        return self._verdict(run, Status.UNBOUNDED, message, proof)
+                        return self._verdict(run, Status.UNBOUNDED, message, self._gathered_ray(proof))
                     if not gains.total and point.totals["node_complementarity"] <= CLEAR / 10:
                         self._has_optimum = cut == CUTS[0]
                         if self._has_optimum:
@@ -171,7 +171,7 @@ class Diagnosis:
 
     def _holds(self, test: Callable[..., certificates.Proof], proof: Solution, run: InteriorPointRun) -> bool:
         run.executor.release_buffers()
-        return test(self._model, self._gathered(proof), self._scheduler(run), self._progress).holds
+        return test(self._model, proof, self._scheduler(run), self._progress).holds
 
     def _progress(self, done: int, total: int) -> None:
         self._session.log.progress("check", done, total)
@@ -212,10 +212,10 @@ class Diagnosis:
         message = f"no point satisfies {largest.describe(self._model, rows, 'row')}"
         if bounds.total:
             message += f" within the bounds on {largest.describe(self._model, bounds, 'column')}"
-        return self._verdict(run, Status.INFEASIBLE, message, proof)
+        return self._verdict(run, Status.INFEASIBLE, message, self._gathered(proof))
 
     def _verdict(self, run: InteriorPointRun, status: Status, message: str, proof: Solution) -> Verdict:
-        return Verdict(status, message, self._gathered(proof), list(self._scheduler(run).segments()))
+        return Verdict(status, message, proof, list(self._scheduler(run).segments()))
 
     def _scheduler(self, run: InteriorPointRun) -> Scheduler:
         """Over the model's own tree."""
@@ -227,6 +227,16 @@ class Diagnosis:
             step, values = step.source, step.gathered(values)
         return values
 
+    def _gathered_ray(self, proof: Solution) -> Solution:
+        """The direction is in the place of the reduced costs, but is mapped as a point is."""
+        if not self._blocks.has(Regrouped):
+            return proof
+        point = self._gathered(proof)
+        ray = self._gathered(
+            DerivedSolution(lambda at: zeros_but(self._problem, at, primal=proof.read(at).reduced_costs))
+        )
+        return DerivedSolution(lambda at: point.read(at)._replace(reduced_costs=ray.read(at).primal))
+
     def _largest(
         self, run: InteriorPointRun, noun: str, weigh: Callable[[Segment], Floats]
     ) -> largest.LargestEntries:
@@ -235,4 +245,12 @@ class Diagnosis:
         weights = self._gathered(
             DerivedSolution(lambda at: zeros_but(self._problem, at, **{part: weigh(at)}))
         )
-        return largest.find(self._scheduler(run).segments(), lambda at: getattr(weights.read(at), part))
+
+        def read(segment: Segment) -> Floats:
+            found: Floats = getattr(weights.read(segment), part)
+            if not self._blocks.has(Regrouped):
+                return found
+            # What is gathered for a carried column or its row is derived from others, and is no weight.
+            return found[:, : found.shape[1] - self._model.classes[segment.class_index].carried]
+
+        return largest.find(self._scheduler(run).segments(), read)
