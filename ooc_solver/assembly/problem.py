@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -102,7 +103,7 @@ class BuiltProblem(Problem):
             class_index, nodes = self.classes[class_index].parent, at_nodes(level.parents, 0, nodes)
         return ["/".join(path) for path in zip(*reversed(steps), strict=True)]
 
-    @property
+    @cached_property
     def resident_bytes(self) -> int:
         formulas = sum(formula.nbytes for formula, _ in self._formulas.values())
         names = sum(len(c.columns.encoded()) + len(c.rows.encoded()) for c in self.classes)

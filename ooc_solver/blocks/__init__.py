@@ -4,7 +4,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
-from ooc_solver.blocks.merge import merge
+from ooc_solver.blocks.merge import merge_runs
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.problem import Problem
 from ooc_solver.sizes import MIB
@@ -60,6 +60,6 @@ def arrange(model: Problem, effort: Effort, folder: Path | None, may_spill: bool
 
         problem, notes = cut(model, chosen, folder, may_spill)
     if effort:
-        problem, merged = merge(problem)
+        problem, merged = merge_runs(problem)
         notes += merged
     return Arrangement(problem, notes)

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.blocks.stacked import Stacked, class_bytes
@@ -35,6 +36,7 @@ class Copies(NamedTuple):
     places: Ints  # of each column, or of its original
     entries: Ints  # of W that stay, in their new order
     uses: Ints  # the entries of W that a copy has in a kept row
+    adder: sp.csr_array  # sums terms, one for each use, by their columns
 
 
 def find_copies(stacked: Stacked) -> dict[int, Copies]:
@@ -44,7 +46,7 @@ def find_copies(stacked: Stacked) -> dict[int, Copies]:
 
 def _copies(stacked: Stacked, number: int) -> Copies | None:
     columns, rows, sources = _plain_copies(stacked, number)
-    if not len(columns):
+    if not len(columns) or len(np.unique(sources)) < len(sources):  # `levels` needs one copy of each
         return None
     node_class = stacked.classes[number]
     W, width, height = node_class.W, len(node_class.columns), len(node_class.rows)
@@ -63,7 +65,8 @@ def _copies(stacked: Stacked, number: int) -> Copies | None:
     levels = np.split(farthest, np.flatnonzero(np.diff(distances[columns][farthest])) + 1)
     kept = np.flatnonzero(~is_copy), np.flatnonzero(~is_copy_row)
     uses = entries[is_copy[W.columns[entries]]]
-    return Copies(columns, rows, sources, levels, *kept, places, entries[order], uses)
+    adder = sp.csr_array((np.ones(len(uses)), (W.columns[uses], np.arange(len(uses)))), (width, len(uses)))
+    return Copies(columns, rows, sources, levels, *kept, places, entries[order], uses, adder)
 
 
 def _plain_copies(stacked: Stacked, number: int) -> tuple[Ints, Ints, Ints]:
@@ -161,13 +164,14 @@ class WithoutCopies(Regrouped):
         y[:, copies.kept_rows], z[:, copies.kept_columns] = values.duals, values.reduced_costs
         table, variant = self.source.vectors(segment, "W")
         terms = (-table[:, copies.uses][variant] * y[:, node_class.W.rows[copies.uses]]).T
-        sums = np.zeros((len(node_class.columns), 2, segment.size))  # values, and the sizes of their terms
-        np.add.at(sums, node_class.W.columns[copies.uses], np.stack([terms, abs(terms)], axis=1))
+        sums, sizes = copies.adder @ terms, copies.adder @ abs(terms)
         for level in copies.levels:
-            duals, sizes = sums[copies.columns[level]].swapaxes(0, 1)
-            duals[abs(duals) < cancelled * sizes] = 0
+            columns, sources = copies.columns[level], copies.sources[level]
+            duals = sums[columns]
+            duals[abs(duals) < cancelled * sizes[columns]] = 0
             y[:, copies.rows[level]] = duals.T
-            np.add.at(sums, copies.sources[level], np.stack([duals, abs(duals)], axis=1))
+            sums[sources] += duals
+            sizes[sources] += abs(duals)
         return Values(x, y, z)
 
     def forward(self, solution: Solution) -> Solution:

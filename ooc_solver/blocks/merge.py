@@ -15,7 +15,7 @@ LEAST_SAVING = 0.25  # the share of the classes that merging must remove
 SMALL, LARGEST = 4_000, 60_000  # a member's size, and a merged node's
 
 
-def merge(source: Problem) -> tuple[Problem, list[str]]:
+def merge_runs(source: Problem) -> tuple[Problem, list[str]]:
     """The merged problem and a note on it, or else the source and no note."""
     before = len(source.classes)
     if before <= FEW_CLASSES:

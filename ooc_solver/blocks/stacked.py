@@ -23,7 +23,7 @@ TABLE_BYTES = 4 * MIB  # of tables that are kept, since to join one takes a call
 WINDOW_BYTES, WINDOWS_KEPT = MIB, 16  # of a solution, which is read once for all members
 
 
-class Run(NamedTuple):
+class RunLayout(NamedTuple):
     members: Sequence[int]  # classes of the source
     column_starts: Ints  # of each member, then the count of all
     row_starts: Ints
@@ -62,9 +62,11 @@ class Stacked(Regrouped):
                 self._kept[number, name] = None
                 self._kept_bytes += size
 
-    def _run(self, members: Sequence[int]) -> Run:
+    def _run(self, members: Sequence[int]) -> RunLayout:
         classes = [self.source.classes[k] for k in members]
-        return Run(members, _starts(len(c.columns) for c in classes), _starts(len(c.rows) for c in classes))
+        return RunLayout(
+            members, _starts(len(c.columns) for c in classes), _starts(len(c.rows) for c in classes)
+        )
 
     def _stack(self, number: int) -> NodeClass:
         members, columns, rows = self.runs[number]

@@ -42,6 +42,9 @@ def sizes(problem: Problem) -> dict[str, int]:
 def _entries(node_class: NodeClass) -> int:
     total = len(node_class.summed)
     for pattern, field in ((node_class.W, node_class.fields["W"]), (node_class.T, node_class.fields["T"])):
+        if not node_class.carried and not field.varies:
+            total += int(np.count_nonzero(field.base))
+            continue
         nonzero = field.base != 0
         nonzero[field.varying] = True
         total += int(np.count_nonzero(nonzero & (pattern.rows < len(node_class.rows) - node_class.carried)))

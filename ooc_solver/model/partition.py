@@ -29,6 +29,8 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
 
     def subtrees(roots: Segment) -> tuple[Segment, ...]:
         """All segments under the roots, or none if they exceed the limit."""
+        if roots.size == problem.classes[roots.class_index].count and is_too_large[roots.class_index]:
+            return ()  # without a walk, which would make a long chain take quadratic time
         segments, total = [roots], 0.0
         for segment in segments:
             total += segment.size * node_sizes[segment.class_index]
@@ -54,6 +56,7 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
             size += 1
         return size
 
+    is_too_large = _too_large(problem, node_sizes, limit)
     guesses: dict[int, int] = {}
     pending = [(Segment(0, 0, 1), -1)]
     number = 0
@@ -70,6 +73,15 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
             pending += [(below, number) for below in reversed(_child_segments(problem, roots))]
             yield Chunk((roots,), above, _parents(problem, roots), is_top=True)
         number += 1
+
+
+def _too_large(problem: Problem, node_sizes: Sequence[float], limit: float) -> list[bool]:
+    """For each class: whether it has descendants, and exceeds the limit together with them."""
+    own = [c.count * float(size) for c, size in zip(problem.classes, node_sizes, strict=True)]
+    below = [0.0] * len(own)
+    for class_index in range(len(own) - 1, 0, -1):
+        below[problem.classes[class_index].parent] += own[class_index] + below[class_index]
+    return [rest > 0 and size + rest > limit for size, rest in zip(own, below, strict=True)]
 
 
 def _parents(problem: Problem, roots: Segment) -> Segment:

@@ -117,9 +117,11 @@ class Problem(Tree):
         arrays: dict[int, int] = {}
         for node_class in self.classes:
             for pattern in (node_class.W, node_class.T, node_class.Q):
-                arrays |= {id(array): array.nbytes for array in (pattern.rows, pattern.columns)}
+                arrays[id(pattern.rows)] = pattern.rows.nbytes
+                arrays[id(pattern.columns)] = pattern.columns.nbytes
             for field in node_class.fields.values():
-                arrays |= {id(array): array.nbytes for array in (field.base, field.varying)}
+                arrays[id(field.base)] = field.base.nbytes
+                arrays[id(field.varying)] = field.varying.nbytes
         return sum(arrays.values())
 
     def vectors(self, segment: Segment, field: str) -> Vectors:

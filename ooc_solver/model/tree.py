@@ -173,6 +173,8 @@ def at_nodes(
     read: Callable[[Segment], Any], class_index: int, nodes: Ints, window: int = WINDOW
 ) -> NDArray[Any]:
     """What `read` gives for some nodes of a class, which may lie far apart, repeat and be in any order."""
+    if len(nodes) and (first := int(nodes.min())) // window == (last := int(nodes.max())) // window:
+        return np.asarray(read(Segment(class_index, first, last + 1)))[nodes - first]
     distinct, index = np.unique(nodes, return_inverse=True)
     if not len(distinct):
         return np.asarray(read(Segment(class_index, 0, 0)))

@@ -151,7 +151,7 @@ class _Solve:
             loop = SolveLoop(run, session, scaling, resumption.checkpoints, may_suspect=not finding)
             try:
                 if (status := loop.solve(resumption.saved)) != Status.SUSPECT:
-                    return results.of_run(status, loop.evaluation, run.scheduler, finding)
+                    return results.of_run(status, loop.evaluation, run, finding)
             except (StorageError, MemoryError):
                 loop.rescue()
                 raise

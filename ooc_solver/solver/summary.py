@@ -9,8 +9,7 @@ from functools import partial
 from typing import Any
 
 from ooc_solver.errors import InputError
-from ooc_solver.method import Evaluation, Status
-from ooc_solver.model.info import sizes
+from ooc_solver.method import Evaluation, Run, Status
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.results import shortfall
@@ -18,7 +17,6 @@ from ooc_solver.results.check import Check, sweep
 from ooc_solver.results.result import ADDED_ENTRIES, Result, SolveHistory
 from ooc_solver.results.store import open_result, reopener, write_result
 from ooc_solver.runtime import machine
-from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.solver.accuracy import Accuracy
 from ooc_solver.solver.folders import temporary_folder
 from ooc_solver.solver.loop import ROUNDING
@@ -48,9 +46,7 @@ class ResultMaker:
     fingerprint: str | None
     keep_values: bool
 
-    def of_run(
-        self, status: Status, evaluation: Evaluation | None, scheduler: Scheduler, finding: str
-    ) -> Result:
+    def of_run(self, status: Status, evaluation: Evaluation | None, run: Run, finding: str) -> Result:
         """`finding` is that of a diagnosis which gave no verdict."""
         solution, check, is_on_disk = evaluation or (None, NO_CHECK, False)
         summary, progress = (
@@ -58,15 +54,18 @@ class ResultMaker:
             self.session.log.progress,
         )
         if status == Status.STALLED and solution is not None and math.isfinite(check.error):
-            worst = shortfall.describe(self.problem, solution, check, scheduler, partial(progress, "check"))
+            worst = shortfall.describe(
+                self.problem, solution, check, run.scheduler, partial(progress, "check")
+            )
             summary["message"] += f"; {worst}"
         if status == Status.OPTIMAL and solution is not None:
 
             def run_pass(label: str, work: Any) -> Any:
-                return sweep(self.problem, work, scheduler, partial(progress, label))
+                return sweep(self.problem, work, run.scheduler, partial(progress, label))
 
             summary |= self.problem.optimum_entries(solution, run_pass)
-        return self._result(summary, solution, scheduler.segments(), is_on_disk)
+        is_written = self.out is not None or is_on_disk  # a scheduler may be made only on request
+        return self._result(summary, solution, run.scheduler.segments() if is_written else (), is_on_disk)
 
     def of_verdict(self, verdict: Verdict, is_on_disk: bool) -> Result:
         summary = self._summary(verdict.status, verdict.message, NO_CHECK)
@@ -84,7 +83,7 @@ class ResultMaker:
         return f"{MESSAGES[status]}; {finding}" if finding else MESSAGES[status]
 
     def _summary(self, status: Status, message: str, check: Check) -> dict[str, Any]:
-        session, counts = self.session, sizes(self.problem.written)
+        session = self.session
         return {
             "status": status.value,
             "objective": check.objective,
@@ -103,7 +102,7 @@ class ResultMaker:
             "peak_memory_bytes": machine.peak_memory(),
             "bytes_read": session.traffic.bytes_read + self.problem.bytes_read,
             "bytes_written": session.traffic.bytes_written,
-            **{key: counts[key] for key in ("nodes", "variables", "constraints")},
+            **{key: self.plan[key] for key in ("nodes", "variables", "constraints")},
             "message": message,
             **ADDED_ENTRIES,
             **self.problem.summary_entries(),
