@@ -59,7 +59,7 @@ def deliveries(stages=24, *, limit=450.0, rush=None, resale=None, squares=False,
         if t == 0:
             capacity = stage.variable("capacity", cost=3)
         orders.append(stage.variable("order", cost=2 + np.cos(t)))
-        rushed.append(stage.variable("rushed", cost=7, upper=rush if t > 2 else None))
+        rushed.append(stage.variable("rushed", cost=7, upper=rush if t > 2 else 150))
         kept = stage.variable("kept", cost=-resale if resale and t == stages - 1 else 0.1)
         arrived = share * orders[-4] if t >= 3 else 0
         stage.constraint("balance", stock + arrived + rushed[-1] - kept == demand)
