@@ -2,7 +2,8 @@
 
     python scripts/shapes_study.py ../shared/reference
 
-The folder holds shapes.py, which builds the trees. Neither time includes building or reading the model.
+The folder holds shapes.py, which builds the trees. Neither time includes building or reading the model,
+which takes minutes for the longest chain.
 """
 
 import argparse

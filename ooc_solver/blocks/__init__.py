@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ooc_solver.blocks.merge import merge_runs
-from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.problem import Problem
 from ooc_solver.sizes import MIB
 
@@ -27,15 +26,11 @@ class Arrangement(NamedTuple):
     notes: list[str]  # what was done and why, for the plan
 
 
-def entries(node_class: NodeClass) -> int:
-    return len(node_class.W) + len(node_class.T) + len(node_class.Q)
-
-
 def classes_to_cut(model: Problem, effort: Effort) -> dict[int, str]:
     """With the reason for each."""
-    total, chosen = sum(c.count * entries(c) for c in model.classes), {}
+    total, chosen = sum(c.count * c.entries for c in model.classes), {}
     for class_index, node_class in enumerate(model.classes if effort else ()):
-        size, count = entries(node_class), node_class.count
+        size, count = node_class.entries, node_class.count
         if node_class.blocks is not None:
             chosen[class_index] = "as its columns are labelled"
         elif size >= LARGE and 0 < count <= FEW_NODES and 4 * count * size >= total:
@@ -48,7 +43,7 @@ def classes_to_cut(model: Problem, effort: Effort) -> dict[int, str]:
 def cutting_bytes(model: Problem, effort: Effort) -> int:
     """The peak of cutting, beyond the model."""
     chosen = [model.classes[class_index] for class_index in classes_to_cut(model, effort)]
-    sizes = [ENTRY_BYTES * entries(c) + LINE_BYTES * (len(c.columns) + len(c.rows)) for c in chosen]
+    sizes = [ENTRY_BYTES * c.entries + LINE_BYTES * (len(c.columns) + len(c.rows)) for c in chosen]
     return FIXED_BYTES + max(sizes) if sizes else 0
 
 

@@ -36,8 +36,7 @@ def merge_runs(source: Problem) -> tuple[Problem, list[str]]:
 
 
 def _size(node_class: NodeClass) -> int:
-    entries = len(node_class.W) + len(node_class.T) + len(node_class.Q)
-    return entries + len(node_class.columns) + len(node_class.rows)
+    return node_class.entries + len(node_class.columns) + len(node_class.rows)
 
 
 def _runs(problem: Problem) -> list[list[int]]:

@@ -177,7 +177,7 @@ class Stacked(Regrouped):
         return self.source.table(member, name, rows)[index]
 
     def backward(self, solution: Solution) -> Solution:
-        @lru_cache(WINDOWS_KEPT)
+        @lru_cache(None if self.is_read_in_any_order else WINDOWS_KEPT)
         def read_window(number: int, start: int) -> Values:
             stop = min(start + self._window_nodes(number), self.classes[number].count)
             return solution.read(Segment(number, start, stop))
@@ -222,23 +222,26 @@ class Stacked(Regrouped):
         return [number for number, run in enumerate(self.runs) if len(run.members) > 1]
 
     @property
+    def _solution_bytes(self) -> int:
+        return sum(self.classes[number].count * self._node_bytes(number) for number in self._merged)
+
+    @property
     def is_read_in_any_order(self) -> bool:
         """Whether `backward` keeps a whole solution. Otherwise only depth-first order reads it quickly."""
-        windows = (-(-self.classes[number].count // self._window_nodes(number)) for number in self._merged)
-        return sum(windows) <= WINDOWS_KEPT
+        return self._solution_bytes <= WINDOWS_KEPT * WINDOW_BYTES
 
     @cached_property
     def resident_bytes(self) -> int:
-        solution = sum(self.classes[number].count * self._node_bytes(number) for number in self._merged)
-        windows = min(solution, WINDOWS_KEPT * WINDOW_BYTES)
+        windows = min(self._solution_bytes, WINDOWS_KEPT * WINDOW_BYTES)
         maps = 400 * len(self.source.classes) + sum(s.order.nbytes for s in self._sources.values())
         own = sum(class_bytes(self.classes[number]) for number in self._merged)
         return self.source.resident_bytes + own + maps + self._kept_bytes + windows
 
 
 def class_bytes(node_class: NodeClass) -> int:
-    entries = len(node_class.W) + len(node_class.T) + len(node_class.Q)
-    return 8 * entries + sum(field.base.nbytes + field.varying.nbytes for field in node_class.fields.values())
+    return 8 * node_class.entries + sum(
+        field.base.nbytes + field.varying.nbytes for field in node_class.fields.values()
+    )
 
 
 def _starts(counts: Iterable[int]) -> Ints:

@@ -109,3 +109,8 @@ class NodeClass:
     summed: Pattern = field(default_factory=Pattern)
     cost_rows: tuple[int, ...] = ()
     blocks: Ints | None = None
+
+    @property
+    def entries(self) -> int:
+        """Of W, T and Q."""
+        return len(self.W.rows) + len(self.T.rows) + len(self.Q.rows)

@@ -42,12 +42,12 @@ def sizes(problem: Problem) -> dict[str, int]:
 def _entries(node_class: NodeClass) -> int:
     total = len(node_class.summed)
     for pattern, field in ((node_class.W, node_class.fields["W"]), (node_class.T, node_class.fields["T"])):
-        if not node_class.carried and not field.varies:
-            total += int(np.count_nonzero(field.base))
-            continue
-        nonzero = field.base != 0
-        nonzero[field.varying] = True
-        total += int(np.count_nonzero(nonzero & (pattern.rows < len(node_class.rows) - node_class.carried)))
+        nonzero = field.base.astype(bool)
+        if field.varies:
+            nonzero[field.varying] = True
+        if node_class.carried:
+            nonzero &= pattern.rows < len(node_class.rows) - node_class.carried
+        total += int(np.count_nonzero(nonzero))
     return total
 
 

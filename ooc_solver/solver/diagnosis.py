@@ -43,7 +43,7 @@ FEW_STATES = 32
 UNDECIDED = "the model may be infeasible or unbounded"
 
 
-class _Blocks(View):
+class _RegroupedModel(View):
     """A regrouped problem as a model in its own right."""
 
     is_validated = True
@@ -62,7 +62,7 @@ class Diagnosis:
 
     def __init__(self, problem: Problem, found: Survey, scratch: Place, session: Session) -> None:
         self._model, self._blocks = problem.model, problem
-        self._problem = _Blocks(problem) if problem.has(Regrouped) else problem
+        self._problem = _RegroupedModel(problem) if problem.has(Regrouped) else problem
         self._found, self._scratch, self._session = found, scratch, session
         self._scaling = choose_scaling(problem, found)  # a proof is not in presolved terms
         self._feasible: Solution | None = None

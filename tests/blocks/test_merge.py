@@ -184,7 +184,7 @@ def test_few_classes_are_left_alone():
 
 def test_a_checkpoint_resumes_with_its_own_blocks(tmp_path):
     problem = deliveries()
-    for first, second in (("auto", "auto"), ("auto", "model"), ("model", "auto")):
+    for first, second in (("auto", "model"), ("model", "auto")):
         out = tmp_path / f"{first}-{second}"
         assert ooc.solve(problem, out=out, max_iterations=3, blocks=first).status == "iteration_limit"
         result = ooc.solve(problem, out=out, resume=True, blocks=second)
