@@ -87,7 +87,10 @@ class SavedSnapshot(Protocol):
 
 class Run(Protocol):
     executor: Executor[Any]
-    scheduler: Scheduler  # for passes over the user's model
+
+    @property
+    def scheduler(self) -> Scheduler:
+        """For passes over the user's model."""
 
     def iterate(self, saved: SavedSnapshot | None) -> Iterator[Step]:
         """Start or restore, and then iterate until the loop stops."""

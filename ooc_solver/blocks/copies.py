@@ -4,6 +4,7 @@ A copy j is free and costs nothing, and its row r says x_j - x_source = 0. So x_
 reduced cost is zero, and y_r = -sum of W_ij y_i over the other rows i.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -25,15 +26,15 @@ _OF_ITS_ROW = {"row_lower": 0.0, "row_upper": 0.0}
 
 
 class Copies(NamedTuple):
-    """What is substituted in one class. `places` count among the kept columns, the rest as the source does."""
+    """What is substituted in one class. Positions are the source's, except in `places`."""
 
     columns: Ints
     rows: Ints
     sources: Ints  # the column that each copies, which may be a copy too
-    levels: list[Ints]  # the copies by their distance from the original, the farthest first
+    levels: Sequence[Ints]  # the copies by their distance from the original, the farthest first
     kept_columns: Ints
     kept_rows: Ints
-    places: Ints  # of each column, or of its original
+    places: Ints  # of each column, or of its original, among the kept columns
     entries: Ints  # of W that stay, in their new order
     uses: Ints  # the entries of W that a copy has in a kept row
     adder: sp.csr_array  # sums terms, one for each use, by their columns

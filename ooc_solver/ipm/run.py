@@ -136,7 +136,7 @@ class InteriorPointRun:
         step, solution = self.problem, self._own_solution(candidate)
         while step is not stacked:
             assert isinstance(step, Transform)
-            step, solution = step.source, step.backward(solution)
+            solution, step = step.backward(solution), step.source
         return check_stacked(stacked, solution, verification.scheduler_for(stacked, threads=1), progress)
 
     def evaluate(self, candidate: Point | VectorReader) -> Evaluation:

@@ -224,7 +224,7 @@ class Diagnosis:
     def _gathered(self, values: Solution) -> Solution:
         step = self._blocks
         while isinstance(step, Regrouped):
-            step, values = step.source, step.gathered(values)
+            values, step = step.gathered(values), step.source
         return values
 
     def _gathered_ray(self, proof: Solution) -> Solution:
