@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.blocks.pieces import ABSENT, NoCutError, Piece, Pieces, Triples
+from ooc_solver.blocks.pieces import ABSENT, BlockLayout, BlockLayouts, NoCutError, Triples
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
 from ooc_solver.model.tree import BLOCKS
 from ooc_solver.runtime.spool import Spool
@@ -61,7 +61,7 @@ def _keys(matrix: Triples) -> Ints:
     return matrix.columns.astype(np.int64) << 32 | matrix.rows
 
 
-def _unions(pieces: Pieces, parent_places: Ints) -> list[_Union]:
+def _unions(pieces: BlockLayouts, parent_places: Ints) -> list[_Union]:
     """In the order of the levels. Each level above the leaves is one class."""
     tree, unions = pieces.tree, list[_Union]()
     for block in range(len(tree)):
@@ -82,7 +82,7 @@ class BlockClass:
     """The blocks of one class, within one node of the model. Their maps lie in a spool, a row for each."""
 
     def __init__(
-        self, whole: NodeClass, pieces: Pieces, union: _Union, parent_places: Ints, folder: Path | None
+        self, whole: NodeClass, pieces: BlockLayouts, union: _Union, parent_places: Ints, folder: Path | None
     ):
         tree, self._whole = pieces.tree, whole
         self.level, columns, rows = union.size
@@ -117,7 +117,7 @@ class BlockClass:
             whole.name, whole.parent, whole.count * self.count, *names, W, T, Q, fields, group
         )
 
-    def _maps_of(self, piece: Piece, union: _Union) -> dict[str, Ints]:
+    def _maps_of(self, piece: BlockLayout, union: _Union) -> dict[str, Ints]:
         is_added = piece.is_copy | (piece.columns >= len(self._whole.columns))
         maps = {"numbers": piece.columns, "columns": np.where(is_added, FREE, piece.columns)}
         maps |= {
@@ -147,7 +147,7 @@ class BlockClass:
 
     def map(self, name: str, start: int, stop: int) -> Ints:
         """For some blocks: "columns" and "rows" have the numbers of the model's own, and the matrices' names
-        those of its entries. "numbers", "sums" and "shares" are a `Piece`'s columns, rows and shares."""
+        those of its entries. "numbers", "sums" and "shares" are a `BlockLayout`'s columns, rows and shares."""
         return self._maps[name].read(start, stop)
 
     def varying_values(self, name: str, place: int, node_values: NodeValues) -> Floats:
@@ -182,7 +182,7 @@ class BlockClass:
 
 
 def block_classes(
-    whole: NodeClass, pieces: Pieces, parent_places: Ints, folder: Path | None
+    whole: NodeClass, pieces: BlockLayouts, parent_places: Ints, folder: Path | None
 ) -> list[BlockClass]:
     unions = _unions(pieces, parent_places)
     sizes = [union.largest for union in unions]

@@ -20,7 +20,7 @@ from ooc_solver.blocks.classes import BlockClass, block_classes
 from ooc_solver.blocks.dissection import dissect
 from ooc_solver.blocks.forward import BlockValues
 from ooc_solver.blocks.graph import Incidence
-from ooc_solver.blocks.pieces import NoCutError, Pieces
+from ooc_solver.blocks.pieces import BlockLayouts, NoCutError
 from ooc_solver.model.classes import NodeClass, Pattern
 from ooc_solver.model.extents import BATCH_VALUES
 from ooc_solver.model.problem import Problem, Segment
@@ -76,7 +76,7 @@ def _cut_class(
     if spans.leaves < 2:
         raise NoCutError("no small set of rows and columns parts it")
     parent_columns = len(model.classes[whole.parent].columns) if class_index else 0
-    pieces = Pieces(whole, graph, spans, parent_columns)
+    pieces = BlockLayouts(whole, graph, spans, parent_columns)
     del spans
     return block_classes(whole, pieces, _top_places(above, "columns", parent_columns), folder)
 
@@ -84,8 +84,11 @@ def _cut_class(
 def _refuse_if_slow(whole: NodeClass, parts: list[BlockClass]) -> None:
     """A block's dense work is about the cube of its links, to its parent and to its children."""
     links = [len(np.unique(part.node_class.T.columns)) for part in parts]
-    below = [max((n for n, other in zip(links, parts, strict=True) if other.level == part.level + 1), default=0) for part in parts]
-    work = sum(part.count * (up + down) ** 3 for part, up, down in zip(parts, links, below, strict=True))
+    widest = np.zeros(parts[-1].level + 2, np.int64)  # of each level
+    np.maximum.at(widest, [part.level for part in parts], links)
+    work = sum(
+        part.count * float(up + widest[part.level + 1]) ** 3 for part, up in zip(parts, links, strict=True)
+    )
     if work > MOST_WORK * (len(whole.W) + len(whole.T) + len(whole.Q)) + CHEAP_WORK:
         raise NoCutError(f"blocks with {max(links):,} linking columns would be slower")
 
@@ -127,7 +130,7 @@ class CutProblem(Regrouped):
         self.source, self.cuts = source, cuts
         self._origins: list[_Origin] = []
         self.tops: list[int] = []  # for each class of the source, the class that takes its place
-        classes = []
+        classes: list[NodeClass] = []
         for class_index, whole in enumerate(source.classes):
             self.tops.append(top := len(classes))
             parts = cuts.get(class_index)

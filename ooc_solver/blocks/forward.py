@@ -25,7 +25,7 @@ class BlockValues:
         shares = max(int(self._map(part, "numbers").max(initial=0)) for part in self._parts) + 1
         x = np.concatenate([whole.primal[0], above, np.zeros(shares + 1)])  # by number; -1 finds a zero
         y, z = np.append(whole.duals[0], 0.0), np.append(whole.reduced_costs[0], [0.0, 0.0])
-        found: list[Values] = []
+        found: list[tuple[Ints, Floats, Floats]] = []
         # The children's p T' y, for the class of each level.
         below = [np.zeros((part.count, len(part.node_class.columns))) for part in self._parts]
         for index in reversed(range(len(self._parts))):
@@ -44,8 +44,8 @@ class BlockValues:
                 parents = below[part.level - 1]
                 sent = _sums(T * duals[:, own.T.rows], own.T.columns, parents.shape[1])
                 np.add.at(parents, part.parents, part.probabilities[:, None] * sent)
-            found.insert(0, Values(numbers, duals, np.where(columns == FREE, 0.0, z[columns]) / weights))
-        return [values._replace(primal=x[values.primal]) for values in found]
+            found.insert(0, (numbers, duals, np.where(columns == FREE, 0.0, z[columns]) / weights))
+        return [Values(x[numbers], duals, reduced_costs) for numbers, duals, reduced_costs in found]
 
     @staticmethod
     def _map(part: BlockClass, name: str) -> Ints:

@@ -46,7 +46,7 @@ class Triples(NamedTuple):
         return Triples(*(array[is_kept] for array in self))
 
 
-class Piece(NamedTuple):
+class BlockLayout(NamedTuple):
     """One block. The matrices' rows and columns are places in the block, or in its parent for T's."""
 
     columns: Ints  # the number of each
@@ -81,14 +81,14 @@ class _Groups:
         return self._members[self._starts[block] : self._starts[block + 1]]
 
 
-class Pieces:
+class BlockLayouts:
     """`above` is the number of columns of the node's parent."""
 
     def __init__(self, node_class: NodeClass, graph: Incidence, spans: Spans, above: int) -> None:
         self._class, self._W = node_class, graph
         self._T = Incidence.of(node_class.T, len(node_class.rows), above) if len(node_class.T) else None
         found = Assignment(
-            graph, spans, linking=np.count_nonzero(np.diff(self._T.column_start)) if self._T else 0
+            graph, spans, linking=int(np.count_nonzero(np.diff(self._T.column_start))) if self._T else 0
         )
         self.tree, self._column_block, self._is_split = found.tree, found.column_block, found.is_split
         self._first_leaf, self._own = spans.first, len(node_class.columns)
@@ -175,7 +175,7 @@ class Pieces:
     def _sorted_copies(self, columns: Ints) -> list[Ints]:
         return [self._in_chain_order(columns[columns < self._own]), columns[columns >= self._own]]
 
-    def piece(self, block: int, parent_places: Ints) -> Piece:
+    def piece(self, block: int, parent_places: Ints) -> BlockLayout:
         """`parent_places` has the place of each column of the node's parent in the block that holds it."""
         terms, partial_rows = self._terms(block), self.share_row[self._shares[block]]
         if block in self.layouts:
@@ -198,7 +198,7 @@ class Pieces:
         Q = Triples(np.maximum(*ends), np.minimum(*ends), entries)
         shares = np.full(len(rows) + len(copies), ABSENT)
         shares[_places(rows, partial_rows)] = self.first_share + self._shares[block]
-        return Piece(columns, is_copy, np.append(rows, ABSENT * ones), shares, W, T, Q)
+        return BlockLayout(columns, is_copy, np.append(rows, ABSENT * ones), shares, W, T, Q)
 
 
 def _refuse_if_wide(states: int) -> None:

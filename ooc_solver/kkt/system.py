@@ -21,6 +21,7 @@ REFINEMENT_MARGIN = 0.3  # GMRES sees a sum of squares, and not the largest erro
 NOISE = 1e-13  # an error below this is no reason to factor again, or to lower delta
 FAILURE = 5.0  # times the allowed error
 MOST_REFACTORISATIONS = 2  # at one point
+CLOSED_GAP, SHORT_STEP, JAMMED_RHO = 1e-7, 0.2, 1e-8
 
 
 class SolutionErrors(NamedTuple):
@@ -139,7 +140,18 @@ class NewtonSystem:
         self.schedule = self.schedule.after_step(
             Errors(dual_step * dy, primal_step * dx), allowed, self._progress.mu
         )
+        if self._is_jammed(rho, max(primal_step, dual_step)):
+            self.schedule = self.schedule._replace(current=self.regularisation._replace(primal=JAMMED_RHO))
         return statistics
+
+    def _is_jammed(self, rho: float, step: float) -> bool:
+        """The gap has closed before the rows are met, and lost pivots keep the steps short.
+
+        A larger rho then restores the pivots, and what it costs in the gap no longer matters.
+        """
+        progress = self._progress
+        is_late = progress.gap < CLOSED_GAP and progress.primal_residual > progress.gap
+        return is_late and self._replaced_pivots > 0 and (step < SHORT_STEP or rho == JAMMED_RHO)
 
     def _error_worth_the_gap(self) -> float:
         """A relative error e moves the objectives by up to about e |x| |y|."""

@@ -35,7 +35,7 @@ NODE_WORK = 1e6  # estimated nanoseconds of Python
 
 
 class Ties:
-    """`entries` are those of the shape's W that tie. The matrix leaves out their rows, and has the copies last."""
+    """`entries` are those of the shape's W that tie. K leaves out their rows, and has the copies last."""
 
     def __init__(self, shape: Shape, entries: Ints) -> None:
         self.shape, self.entries = shape, entries

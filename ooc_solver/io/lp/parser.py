@@ -41,7 +41,7 @@ class Row(NamedTuple):
     line: int
 
 
-class Batch(NamedTuple):
+class LpBatch(NamedTuple):
     """Each mention is a column, a Role or the number of a row, a value and a line."""
 
     mentions: list[tuple[str, int, float, int]]
@@ -56,11 +56,11 @@ class LpParser:
         self.maximize, self.objective_name = False, ""
         self.constant, self.objective_line = 0.0, 1
         self.divisor: float | None = None  # of the quadratic terms
-        self._batch, self._rows = Batch([], []), 0
+        self._batch, self._rows = LpBatch([], []), 0
         self._keyword_columns: set[str] = set()
         self._has_moved_constant = False
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[LpBatch]:
         with closing(self.tokens) as tokens:
             tokens.advance()
             yield from self._objective()
@@ -82,8 +82,8 @@ class LpParser:
             self._end()
             yield self._next_batch()
 
-    def _next_batch(self) -> Batch:
-        batch, self._batch = self._batch, Batch([], [])
+    def _next_batch(self) -> LpBatch:
+        batch, self._batch = self._batch, LpBatch([], [])
         self._keyword_columns.update(filter(is_keyword, {mention[0] for mention in batch.mentions}))
         return batch
 
@@ -96,7 +96,7 @@ class LpParser:
         line = self.tokens.line
         self._batch.mentions.append((self.tokens.take(NAME, "a column"), role, value, line))
 
-    def _objective(self) -> Iterator[Batch]:
+    def _objective(self) -> Iterator[LpBatch]:
         tokens = self.tokens
         if tokens.kind != SECTION or tokens.text not in ("min", "max"):
             if tokens.kind == LABEL and is_keyword(tokens.text):
@@ -111,7 +111,9 @@ class LpParser:
         if tokens.kind not in (SECTION, END_OF_FILE):
             raise tokens.unexpected("a sign, or a section such as Subject To")
 
-    def _sum(self, role: int, may_be_limit: bool = False) -> Generator[Batch, None, tuple[float | None, int]]:
+    def _sum(
+        self, role: int, may_be_limit: bool = False
+    ) -> Generator[LpBatch, None, tuple[float | None, int]]:
         """Gives the sum of the constants, if there are any, and the number of other terms.
 
         With `may_be_limit`, a first number that ends its line is the whole sum.
@@ -140,7 +142,7 @@ class LpParser:
             if tokens.kind != SIGN and tokens.text != "[":
                 return constant, count
 
-    def _products(self, role: int, sign: float) -> Iterator[Batch]:
+    def _products(self, role: int, sign: float) -> Iterator[LpBatch]:
         tokens, is_first = self.tokens, True
         if role != Role.COST:
             raise tokens.error("quadratic constraints are not supported")
@@ -173,7 +175,7 @@ class LpParser:
         text = self.tokens.take(COMPARISON, wanted)
         return _RELATIONS.get(text, text)
 
-    def _constraint(self) -> Iterator[Batch]:
+    def _constraint(self) -> Iterator[LpBatch]:
         tokens, line, left = self.tokens, self.tokens.line, None
         name = tokens.advance() if tokens.kind == LABEL else ""
         constant, count = yield from self._sum(self._rows)

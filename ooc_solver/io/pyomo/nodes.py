@@ -21,7 +21,7 @@ class Layout:
     numbers: set[int] = field(default_factory=set)  # the numbers that a scenario through the class has
 
 
-class Node(NamedTuple):
+class PyomoNode(NamedTuple):
     parent: int
     name: str
     class_index: int
@@ -34,7 +34,7 @@ class NodeSet:
     """Nodes and classes are numbered as they are first met."""
 
     def __init__(self) -> None:
-        self.nodes: list[Node] = []
+        self.nodes: list[PyomoNode] = []
         self.classes: list[Layout] = []
         self._numbers: dict[tuple[int, str], int] = {}  # by the parent's number and the name
         self._classes: dict[tuple[int, frozenset[str]], int] = {}
@@ -82,10 +82,10 @@ class NodeSet:
             columns = {own: at for at, own in enumerate(listed)}
             self.classes.append(Layout(above, stage, columns, f"stage {stage + 1}{suffix}"))
         self._numbers[parent, name] = len(self.nodes)
-        self.nodes.append(Node(parent, name, class_index, self._lists.setdefault(listed, listed)))
+        self.nodes.append(PyomoNode(parent, name, class_index, self._lists.setdefault(listed, listed)))
         return len(self.nodes) - 1
 
-    def _matched(self, node: Node, listed: tuple[str, ...]) -> tuple[str, ...]:
+    def _matched(self, node: PyomoNode, listed: tuple[str, ...]) -> tuple[str, ...]:
         """The node's name for each variable: the same name if all names agree, else the one in its place."""
         if len(listed) != len(node.listed):
             raise InputError(

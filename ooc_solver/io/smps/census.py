@@ -8,7 +8,7 @@ from itertools import groupby
 from pathlib import Path
 
 from ooc_solver.errors import BudgetError, InputError
-from ooc_solver.io.lp import Batch, LpParser, Role, is_lp_file
+from ooc_solver.io.lp import LpBatch, LpParser, Role, is_lp_file
 from ooc_solver.io.smps.lines import Lines
 from ooc_solver.io.smps.records import QUADRATIC_SECTIONS, SectionReader
 from ooc_solver.runtime.budget import Budget, ClassCounts, Counts
@@ -32,7 +32,7 @@ class Census:
     laws: int = 0
     keys: int = 0  # numbers that are random
 
-    def add_lp_numbers(self, batch: Batch) -> None:
+    def add_lp_numbers(self, batch: LpBatch) -> None:
         roles = [role for _, role, _, _ in batch.mentions]
         entries, terms = sum(role >= 0 for role in roles), roles.count(Role.FACTOR)
         self.entries += entries

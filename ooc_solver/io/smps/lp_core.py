@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ooc_solver.io.lp import Batch, LpParser, Role, Row
+from ooc_solver.io.lp import LpBatch, LpParser, Role, Row
 from ooc_solver.io.smps import entries as en
 from ooc_solver.io.smps.census import Census
 from ooc_solver.io.smps.core import Core
@@ -49,7 +49,7 @@ class _CoreBuilder:
         self.summed = EntryList()  # all but the bounds
         self.bounds, self.integers, self.binaries = EntryList(), EntryList(), EntryList()
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: LpBatch) -> None:
         core, census = self.core, self.census
         if batch.mentions:
             self.add_mentions(batch)
@@ -59,7 +59,7 @@ class _CoreBuilder:
         census.name_text = core.columns.text_bytes + core.rows.text_bytes
         current_budget().claim("core", census.core_bytes())
 
-    def add_mentions(self, batch: Batch) -> None:
+    def add_mentions(self, batch: LpBatch) -> None:
         names, *others = zip(*batch.mentions, strict=True)
         roles, values, lines = map(np.array, others)
         distinct, index = np.array(list(dict.fromkeys(names)), object), self.core.columns

@@ -16,7 +16,7 @@ PIECE_ENTRIES = 2**18  # in memory at a time, unless one outcome or one key has 
 _RECORD = np.dtype([("key", np.int64), ("value", np.float64), ("line", np.uint32), ("outcome", np.int32)])
 
 
-class Piece(NamedTuple):
+class EntryPiece(NamedTuple):
     """All entries of some keys, sorted by key and then outcome."""
 
     span: slice  # of the distinct keys
@@ -51,12 +51,12 @@ class SortedEntries:
         """Hold all entries in memory from now on."""
         self._only = self._merged(slice(0, len(self.keys)), [[0, len(self._spool)]])[1:]
 
-    def pieces(self, wanted: Bools | None = None) -> Iterator[Piece]:
+    def pieces(self, wanted: Bools | None = None) -> Iterator[EntryPiece]:
         """In the order of the keys, leaving out any piece that has no wanted key."""
         if not len(self.keys) or (wanted is not None and not wanted.any()):
             return
         if self._only is not None:
-            yield Piece(slice(0, len(self.keys)), *self._only)
+            yield EntryPiece(slice(0, len(self.keys)), *self._only)
             return
         firsts = np.flatnonzero(np.diff(np.cumsum(self.counts) // PIECE_ENTRIES, prepend=-1))
         edges = np.array([self._edges(*run, self.keys[firsts]) for run in pairwise(self._runs)])
@@ -76,9 +76,9 @@ class SortedEntries:
     def _edges(self, start: int, stop: int, keys: Ints) -> Ints:
         return np.append(start + np.searchsorted(self._spool.read(start, stop)["key"], keys), stop)
 
-    def _merged(self, span: slice, ranges: list[list[int]]) -> Piece:
+    def _merged(self, span: slice, ranges: list[list[int]]) -> EntryPiece:
         data = b"".join(self._spool.read(start, stop).tobytes() for start, stop in ranges if start < stop)
         records = np.frombuffer(data, _RECORD)
         order = np.argsort(records["key"], kind="stable")
         entries = KeyedEntries(records["key"][order], records["value"][order], records["line"][order])
-        return Piece(span, entries, records["outcome"][order])
+        return EntryPiece(span, entries, records["outcome"][order])

@@ -6,7 +6,7 @@ from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.smps.core import Core
 from ooc_solver.io.smps.entries import last_of_runs
 from ooc_solver.io.smps.periods import Periods
-from ooc_solver.io.smps.pieces import Piece
+from ooc_solver.io.smps.pieces import EntryPiece
 from ooc_solver.io.smps.probabilities import check_sum
 from ooc_solver.io.smps.stoch import Stoch
 from ooc_solver.io.smps.tables import Inheritance, OutcomesOfSource, tabulate
@@ -105,7 +105,7 @@ def _check_shared(
     core: Core,
     periods: Periods,
     stoch: Stoch,
-    piece: Piece,
+    piece: EntryPiece,
     inheritance: Inheritance,
     branches: Ints,
     root: int,
