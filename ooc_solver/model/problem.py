@@ -44,6 +44,7 @@ class Problem(Tree):
     is_extended = False  # whether this is `written` with more columns and rows, such as those of risk
     derivation = ""  # the settings that an extended problem was made with, for its fingerprint
     probabilities_checked = False  # if so, the survey does not test that siblings' sum to one
+    is_validated = False  # if so, the survey neither checks the tree nor warns
     reading_bytes = 0  # the peak of reading its files, beyond the loaded libraries
 
     def __init__(self, name: str, classes: Sequence[NodeClass], maximize: bool = False) -> None:
@@ -116,9 +117,11 @@ class Problem(Tree):
         arrays: dict[int, int] = {}
         for node_class in self.classes:
             for pattern in (node_class.W, node_class.T, node_class.Q):
-                arrays |= {id(array): array.nbytes for array in (pattern.rows, pattern.columns)}
+                arrays[id(pattern.rows)] = pattern.rows.nbytes
+                arrays[id(pattern.columns)] = pattern.columns.nbytes
             for field in node_class.fields.values():
-                arrays |= {id(array): array.nbytes for array in (field.base, field.varying)}
+                arrays[id(field.base)] = field.base.nbytes
+                arrays[id(field.varying)] = field.varying.nbytes
         return sum(arrays.values())
 
     def vectors(self, segment: Segment, field: str) -> Vectors:

@@ -9,10 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.errors import ModelWarning
+from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.model.classes import FIELDS
-from ooc_solver.model.extents import BATCH_VALUES, Extent, FieldEntry, as_bounds, measure, node_batches
-from ooc_solver.model.probabilities import check_tree
+from ooc_solver.model.extents import (
+    BATCH_VALUES,
+    Extent,
+    FieldEntry,
+    as_bounds,
+    extreme_values,
+    measure,
+    node_batches,
+)
+from ooc_solver.model.probabilities import check_tree, tree_warning
 from ooc_solver.model.problem import Problem
 
 WIDEST_RANGE = 1e10  # the ratio of largest to smallest that passes without a warning
@@ -70,7 +78,8 @@ def survey(problem: Problem) -> Survey:
 
     The time grows with the tree, so refuse a hopelessly large one first.
     """
-    check_tree(problem)
+    if not problem.is_validated:
+        check_tree(problem)
     classes, crossed, warning = [], None, ""
     extremes: dict[str, list[FieldEntry]] = {name: [] for name in FIELDS}
     shared: dict[tuple[str, int], NDArray[np.float32]] = {}
@@ -93,9 +102,41 @@ def survey(problem: Problem) -> Survey:
         equality, row = _compare(problem, class_index, "row", bounds["row_lower"], bounds["row_upper"])
         crossed = crossed or min(filter(None, (column, row)), default=None)
         classes.append(ClassSurvey(magnitudes, equality, fixed, spans))
-    if warning:
+    if warning and not problem.is_validated:
         warnings.warn(warning, ModelWarning, stacklevel=2)
     return Survey(classes, _ranges(problem, extremes), crossed)
+
+
+def validate(problem: Problem) -> None:
+    """The errors and warnings of `survey`, in little memory however large a class is."""
+    check_tree(problem)
+    extremes, warning = _extremes(problem)
+    if warning:
+        warnings.warn(warning, ModelWarning, stacklevel=2)
+    _ranges(problem, extremes)
+
+
+def is_faultless(problem: Problem) -> bool:
+    """Whether the values give no cause for an error or a warning. This raises neither."""
+    try:
+        if tree_warning(problem):
+            return False
+        extremes, warning = _extremes(problem)
+    except InputError:
+        return False
+    sizes = ([entry.size for name in names for entry in extremes[name]] for names in _RANGES.values())
+    return not warning and all(max(found) <= WIDEST_RANGE * min(found) for found in sizes if found)
+
+
+def _extremes(problem: Problem) -> tuple[dict[str, list[FieldEntry]], str]:
+    extremes: dict[str, list[FieldEntry]] = {name: [] for name in FIELDS}
+    warning = ""
+    for class_index in range(len(problem.classes)):
+        for name in FIELDS:
+            found, doubt = extreme_values(problem, class_index, name)
+            extremes[name] += found
+            warning = warning or doubt
+    return extremes, warning
 
 
 def _compare(
@@ -149,7 +190,7 @@ def _ranges(problem: Problem, extremes: dict[str, list[FieldEntry]]) -> dict[str
             continue
         smallest, largest = min(entries), max(entries)
         ranges[title] = smallest.size, largest.size
-        if largest.size > WIDEST_RANGE * smallest.size:
+        if largest.size > WIDEST_RANGE * smallest.size and not problem.is_validated:
             warnings.warn(
                 f"magnitudes range from {smallest.size:.3g} ({smallest.describe(problem)}) "
                 f"to {largest.size:.3g} ({largest.describe(problem)}); so wide a range can cost accuracy",
