@@ -147,7 +147,7 @@ class BlockClass:
 
     def map(self, name: str, start: int, stop: int) -> Ints:
         """For some blocks: "columns" and "rows" have the numbers of the model's own, and the matrices' names
-        those of its entries. "numbers", "sums" and "shares" are a `BlockLayout`'s columns, rows and shares."""
+        those of its entries. "numbers", "sums" and "shares" are a layout's columns, rows and shares."""
         return self._maps[name].read(start, stop)
 
     def varying_values(self, name: str, place: int, node_values: NodeValues) -> Floats:

@@ -3,4 +3,4 @@
 from ooc_solver.io.lp.parser import LpBatch, LpParser, Role, Row
 from ooc_solver.io.lp.tokens import is_lp_file
 
-__all__ = ["Batch", "LpParser", "Role", "Row", "is_lp_file"]
+__all__ = ["LpBatch", "LpParser", "Role", "Row", "is_lp_file"]
