@@ -1,12 +1,13 @@
 """A class of nodes: what all nodes of one sparsity pattern share."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
+from ooc_solver.model.families import Family
 
 FIELDS = ("cost", "lower", "upper", "row_lower", "row_upper", "W", "T", "Q", "constant")
 
@@ -50,14 +51,25 @@ class Names:
 
     SEPARATOR = "\0"
 
-    def __init__(self, count: int, load: Callable[[], bytes]) -> None:
+    def __init__(self, count: int, load: Callable[[], bytes], families: Sequence[Family] = ()) -> None:
         self._count = count
+        self.families = tuple(families)  # in order, of those columns or rows that belong to one
         self.encoded = load  # UTF-8, joined by SEPARATOR; never cached
 
     @classmethod
     def of(cls, names: Iterable[str]) -> "Names":
         listed = list(names)
         return cls(len(listed), partial(bytes, cls.SEPARATOR.join(listed).encode()))
+
+    @classmethod
+    def of_families(cls, families: Sequence[Family]) -> "Names":
+        """The families follow each other from 0, without gaps."""
+        return cls(sum(family.size for family in families), partial(cls._spelled, tuple(families)), families)
+
+    @classmethod
+    def _spelled(cls, families: Sequence[Family]) -> bytes:
+        pieces = (cls.SEPARATOR.join(names).encode() for f in families if f.size for names in f.names())
+        return cls.SEPARATOR.encode().join(pieces)
 
     @classmethod
     def numbered(cls, prefix: str, count: int) -> "Names":
