@@ -3,7 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ooc_solver.api import evaluate_portfolio, footprint, info, plan, report, solve, value, verify
+from ooc_solver.api import (
+    evaluate_portfolio,
+    footprint,
+    info,
+    optimize_network,
+    plan,
+    report,
+    solve,
+    solve_linopy,
+    value,
+    verify,
+)
 from ooc_solver.errors import BudgetError, InputError, ModelWarning
 
 __version__ = "0.1.0"
@@ -20,9 +31,11 @@ __all__ = [
     "StorageError",
     "evaluate_portfolio",
     "footprint",
+    "from_linopy",
     "from_matrices",
     "from_nodes",
     "from_pyomo",
+    "from_pypsa",
     "generate_inventory",
     "generate_portfolio",
     "generate_rm",
@@ -30,11 +43,13 @@ __all__ = [
     "info",
     "open_problem",
     "open_result",
+    "optimize_network",
     "plan",
     "read_smps",
     "read_sof",
     "report",
     "solve",
+    "solve_linopy",
     "value",
     "verify",
     "write_mps",
@@ -50,9 +65,11 @@ _LAZY = {
     "RefusedError": "ooc_storage:RefusedError",
     "Result": "ooc_solver.results.result:Result",
     "StorageError": "ooc_storage:StorageError",
+    "from_linopy": "ooc_solver.io.linopy:from_linopy",
     "from_matrices": "ooc_solver.model.matrices:from_matrices",
     "from_nodes": "ooc_solver.model.nodes:from_nodes",
     "from_pyomo": "ooc_solver.io.pyomo:from_pyomo",
+    "from_pypsa": "ooc_solver.io.pypsa:from_pypsa",
     "generate_inventory": "ooc_solver.instances.inventory:inventory_problem",
     "generate_portfolio": "ooc_solver.instances.portfolio.problem:portfolio_problem",
     "generate_rm": "ooc_solver.instances.rm:rm_problem",
@@ -72,8 +89,10 @@ if TYPE_CHECKING:
     from ooc_solver.instances.portfolio.problem import portfolio_problem as generate_portfolio
     from ooc_solver.instances.rm import rm_problem as generate_rm
     from ooc_solver.instances.snd import snd_problem as generate_snd
+    from ooc_solver.io.linopy import from_linopy
     from ooc_solver.io.mps import write_mps
     from ooc_solver.io.pyomo import from_pyomo
+    from ooc_solver.io.pypsa import from_pypsa
     from ooc_solver.io.smps import read_smps
     from ooc_solver.io.smps.writing import write_smps
     from ooc_solver.io.sof import read_sof

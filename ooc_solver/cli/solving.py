@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,6 +14,10 @@ from ooc_solver.cli import flags, output
 from ooc_solver.cli.output import Exit
 from ooc_solver.options import Options
 from ooc_solver.sizes import format_bytes
+
+if TYPE_CHECKING:
+    from ooc_solver.io.pypsa import NetworkSource
+    from ooc_solver.runtime.log import Log
 
 SMALL_ROOT = 200  # columns; the summary shows no values of a larger root
 SHOWN_VALUES = 10
@@ -42,6 +46,7 @@ def plan(problem: tuple[str, ...], as_json: bool, **options: Any) -> None:
 @flags.solve_options
 @flags.risk
 @click.option("--events", metavar="FILE", help="Append a line of JSON to this file for each event.")
+@click.option("--network", metavar="FILE.nc", help="If PROBLEM is a PyPSA network, write it here, solved.")
 @flags.as_json
 def solve(
     problem: tuple[str, ...],
@@ -50,6 +55,7 @@ def solve(
     risk: str | None,
     as_json: bool,
     events: str | None,
+    network: str | None,
     **given: Any,
 ) -> Exit:
     """Solve a problem within a memory budget."""
@@ -61,14 +67,47 @@ def solve(
         from ooc_solver.solver import solving
 
     log = EventLog(ConsoleLog(), events)
-    loaded = load_problem(problem, normalize, relax, risk, budget_of(options))
+    if network is None:
+        loaded = load_problem(problem, normalize, relax, risk, budget_of(options))
+    else:
+        source, loaded = _open_network(problem, relax, risk, network, options)
     warnings.filterwarnings("ignore", "the absolute gap", ooc.ModelWarning)  # the log has it already
-    result = solving.solve(loaded, options, log, keep_values=False)
+    result = solving.solve(loaded, options, log, keep_values=network is not None)
+    if network is not None:
+        _write_network(source, result, network, options.overwrite, log)
     if as_json:
         output.print_json(result.to_dict())
     else:
         output.print_table([*_summary(result), *_risk(result), *_root_values(loaded, result)])
     return Exit.of_status(result.status)
+
+
+def _open_network(
+    problem: tuple[str, ...], relax: bool, risk: str | None, target: str, options: Options
+) -> tuple["NetworkSource", "ooc.Problem"]:
+    from ooc_solver.inputs import budget_of
+    from ooc_solver.io.loading import is_network
+    from ooc_solver.io.output import check_new_file
+    from ooc_solver.io.pypsa import open_network
+
+    if not is_network(problem):
+        raise ooc.InputError("--network needs a PROBLEM that is a PyPSA network, in a file that ends in .nc")
+    if risk is not None:
+        raise ooc.InputError("--network does not go with --risk; set the network's own risk preference")
+    check_new_file(target, options.overwrite)
+    return open_network(problem[0], relax, budget_of(options))
+
+
+def _write_network(
+    source: "NetworkSource", result: "ooc.Result", path: str, overwrite: bool, log: "Log"
+) -> None:
+    from ooc_solver.io.pypsa import write_network
+
+    if source.write_answer(result):
+        write_network(source.network, path, overwrite)
+        log.note(f"Wrote {path}.")
+    else:
+        log.note(f"There is no solution to write to {path}.")
 
 
 @contextmanager

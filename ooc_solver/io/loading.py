@@ -10,7 +10,7 @@ from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.budget import Budget, reading_within
-from ooc_storage import Location, is_url
+from ooc_storage import Location, is_url, locate
 
 Source = Problem | Location | Sequence[Location]
 
@@ -19,6 +19,7 @@ Source = Problem | Location | Sequence[Location]
 READERS = {
     ".json": "ooc_solver.io.sof:read_sof",
     ".sof": "ooc_solver.io.sof:read_sof",
+    ".nc": "ooc_solver.io.pypsa:read_network",
 }
 SMPS_READER = "ooc_solver.io.smps:read_smps"
 
@@ -43,7 +44,7 @@ def read_problem(
 
 
 def _read(paths: list[str], normalize: bool, relax: bool, sampling: dict[str, Any]) -> Problem:
-    is_store = len(paths) == 1 and (is_url(paths[0]) or os.path.isdir(paths[0]))
+    is_store = len(paths) == 1 and (is_url(paths[0]) or os.path.isdir(paths[0])) and not is_network(paths)
     reader = _reader(paths[0]) if len(paths) == 1 else SMPS_READER
     if sampling and (is_store or reader != SMPS_READER):
         raise InputError("only SMPS files can be sampled")
@@ -51,11 +52,18 @@ def _read(paths: list[str], normalize: bool, relax: bool, sampling: dict[str, An
         from ooc_solver.io.store import open_problem
 
         return read_problem(open_problem(paths[0]), normalize)
-    if any(map(is_url, paths)):
-        raise InputError("SMPS files must be on a local disk; a URL can only name a store")
-    if len(paths) == 1 and not os.path.lexists(paths[0]):
+    if any(map(is_url, paths)) and not is_network(paths):
+        raise InputError("SMPS files must be on a local disk; a URL can only name a store or a network")
+    if len(paths) == 1 and not is_url(paths[0]) and not os.path.lexists(paths[0]):
         raise InputError(f"there is no store or file at {paths[0]}")
     return resolve_name(reader)(*paths, normalize=normalize, relax=relax, **sampling)
+
+
+def is_network(paths: Sequence[str]) -> bool:
+    """Whether they name a PyPSA network's file. A store may have such a name too."""
+    if len(paths) != 1 or not (path := paths[0]).lower().endswith(".nc"):
+        return False
+    return not (locate(path).exists("zarr.json") if is_url(path) else os.path.isdir(path))
 
 
 def _reader(path: str) -> str:
@@ -67,7 +75,9 @@ def _paths(source: Location | Sequence[Location]) -> list[str]:
     parts = list(source) if isinstance(source, list | tuple) else [source]
     paths = [os.path.expanduser(part) for part in parts if isinstance(part, str | os.PathLike)]
     if len(paths) != len(parts):
+        library = type(source).__module__.partition(".")[0]
         hint = "; call its build() first" * hasattr(source, "build")
+        hint += f"; from_{library} makes a problem of it" * (library in ("linopy", "pypsa"))
         raise InputError(f"expected a problem, a path or three paths, not {type(source).__name__}{hint}")
     if len(paths) not in (1, 3):
         raise InputError(

@@ -45,6 +45,16 @@ def new_file(path: Location, overwrite: bool) -> Iterator[Path]:
             partial.unlink()
 
 
+def check_new_file(path: Location, overwrite: bool) -> None:
+    """Refuse before long work what `new_file` would refuse after it."""
+    with suppress(_TrialEnded), new_file(path, overwrite):
+        raise _TrialEnded
+
+
+class _TrialEnded(Exception):
+    pass
+
+
 def _taken(target: object) -> InputError:
     return InputError(f"{target} already exists; --overwrite (overwrite=True) replaces it")
 

@@ -45,6 +45,7 @@ class Problem(Tree):
     derivation = ""  # the settings that an extended problem was made with, for its fingerprint
     probabilities_checked = False  # if so, the survey does not test that siblings' sum to one
     is_validated = False  # if so, the survey neither checks the tree nor warns
+    is_memory_needed_after = False  # if so, a solve moves its values to disk before it returns
     reading_bytes = 0  # the peak of reading its files, beyond the loaded libraries
 
     def __init__(self, name: str, classes: Sequence[NodeClass], maximize: bool = False) -> None:

@@ -34,6 +34,13 @@ class Job:
     export: schema.ExportTable
     risk: Settings | None
 
+    @property
+    def network(self) -> str | None:
+        """The file, if the problem is a PyPSA network."""
+        if not isinstance(source := self.source, schema.ImportTable) or source.time is not None:
+            return None
+        return source.core if source.core.lower().endswith(".nc") else None
+
     def options(self, **others: Any) -> Options:
         return Options.of(**self.solve.model_dump() | others)
 
@@ -44,6 +51,7 @@ class Config:
     folder: str
     summary: str
     events: str | None
+    writes_networks: bool = False
 
 
 def read_config(location: str, data: str | None = None) -> Config:
@@ -76,7 +84,10 @@ class _ConfigReader:
         assert isinstance(output, schema.OutputTable)
         folder = self._located(output.folder or f"{self._path.stem}-output", self._home, "output", "folder")
         events = output.events and self._located(output.events, self._home, "output", "events")
-        return Config(jobs, folder, output.summary, events)
+        if output.networks and not all(job.network and not job.risk for job in jobs):
+            cause = "networks in [output] needs an [import] whose core is a PyPSA network, and no [risk]"
+            self._refuse(cause, "output", "networks")
+        return Config(jobs, folder, output.summary, events, output.networks)
 
     def _sweep(self) -> Iterator[tuple[tuple[str, str], list[Any]]]:
         for name, entry in self._tables.get("sweep", {}).items():
@@ -149,6 +160,8 @@ class _ConfigReader:
     def _files(self, table: schema.ImportTable) -> dict[str, str]:
         if (table.time is None) != (table.stoch is None):
             self._refuse("[import] needs core alone, or core, time and stoch", "import")
+        if is_url(table.core) and table.core.lower().endswith(".nc") and table.time is None:
+            return {}
         named = table.model_dump(include={"core", "time", "stoch"}, exclude_none=True)
         return {key: self._file(name, "import", key) for key, name in named.items()}
 

@@ -17,6 +17,7 @@ from ooc_solver.instances.portfolio.problem import portfolio_problem
 from ooc_solver.instances.rm import rm_problem
 from ooc_solver.instances.snd import snd_problem
 from ooc_solver.io.mps import write_mps
+from ooc_solver.io.pypsa import NetworkSource, open_network, write_network
 from ooc_solver.io.store import check_before_writing, fingerprint, open_problem, write_problem
 from ooc_solver.jsonable import strict
 from ooc_solver.model.problem import Problem
@@ -53,7 +54,7 @@ def run(config: Config, log: Log, **overrides: Any) -> Iterator[Row]:
         for number, job in enumerate(config.jobs):
             settings = ", ".join(f"{key} = {json.dumps(value)}" for key, value in job.swept.items())
             log.note(f"Run {number + 1} of {len(rows)}" + f": {settings}" * bool(settings))
-            rows[number] = _JobRunner(job, folder, log, config.events).row(overrides)
+            rows[number] = _JobRunner(job, folder, log, config).row(overrides)
             gc.collect()  # so that the next has its whole budget
             folder.commit(config.summary, summary.encode(rows, config.summary))
             yield rows[number]
@@ -88,9 +89,11 @@ def _content_digest(problem: Problem) -> str:
 
 
 class _JobRunner:
-    def __init__(self, job: Job, folder: Place, log: Log, events: str | None) -> None:
-        self._job, self._folder, self._console, self._events = job, folder, log, events
-        self._log: Log = EventLog(log, events, run=None)
+    def __init__(self, job: Job, folder: Place, log: Log, config: Config) -> None:
+        self._job, self._folder, self._console, self._events = job, folder, log, config.events
+        self._log: Log = EventLog(log, config.events, run=None)
+        self._network: NetworkSource | None = None
+        self._writes_network = config.writes_networks
         self._name = ""
         self._figures: Row = {}
 
@@ -117,7 +120,11 @@ class _JobRunner:
                 settings[key] = job.swept[f"solve.{key}"]
         self._name = f"{label}-{_digest(settings)}"
         self._log = EventLog(self._console, self._events, run=self._name)
+        if self._network is not None:  # a store does not count what its network holds
+            overrides = overrides | {"memory": job.options(**overrides).memory - self._network.held_bytes}
         self._solve(problem, overrides)
+        if self._writes_network and self._figures["status"] in ("optimal", "feasible"):
+            self._write_network()
         if job.export.enabled and self._figures["status"] != "interrupted":
             self._export(problem, label)
 
@@ -128,7 +135,10 @@ class _JobRunner:
             problem = load_problem(source.store, source.normalize, budget=budget)
             self._figures["problem"] = source.store
             return f"store-{fingerprint(problem)[:12]}", problem
-        if isinstance(source, schema.ImportTable):
+        if isinstance(source, schema.ImportTable) and self._job.network:
+            self._network, made = open_network(source.core, source.relax, budget)
+            label = f"network-{_content_digest(made)}"
+        elif isinstance(source, schema.ImportTable):
             files = [file for file in (source.core, source.time, source.stoch) if file is not None]
             made = load_problem(files, source.normalize, source.relax, budget=budget)
             label = f"smps-{_content_digest(made)}"
@@ -177,6 +187,14 @@ class _JobRunner:
             self._figures["verified"] = record["verification"]["ok"]
             if not self._figures["verified"]:
                 self._figures["message"] = record["verification"]["message"]
+
+    def _write_network(self) -> None:
+        assert self._network is not None
+        networks, name = self._folder / "networks", f"{self._name}.nc"
+        networks.create()
+        self._network.write_answer(open_result(self._figures["result"]))
+        write_network(self._network.network, networks.where(name), overwrite=True)
+        self._console.note(f"Wrote {networks.where(name)}.")
 
     def _export(self, problem: Problem, label: str) -> None:
         exports, split = self._folder / "exports", self._job.export.split

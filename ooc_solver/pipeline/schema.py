@@ -90,6 +90,7 @@ class OutputTable(TomlTable):
     folder: str | None = None
     summary: str = Field("summary.csv", pattern=r"(?i)^[^/\\]+\.(csv|jsonl)$")
     events: str | None = None
+    networks: bool = False
 
 
 MODELS: dict[Any, type[TomlTable]] = {

@@ -49,6 +49,7 @@ class ResultMaker:
     def of_run(self, status: Status, evaluation: Evaluation | None, run: Run, finding: str) -> Result:
         """`finding` is that of a diagnosis which gave no verdict."""
         solution, check, is_on_disk = evaluation or (None, NO_CHECK, False)
+        is_on_disk |= self.problem.written.is_memory_needed_after
         summary, progress = (
             self._summary(status, self._message(status, check, finding), check),
             self.session.log.progress,

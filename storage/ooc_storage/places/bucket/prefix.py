@@ -193,6 +193,16 @@ class Prefix(Place):
             "write", key, lambda: self.client.store.put(key, path, chunk_size=part, max_concurrency=lanes)
         )
 
+    def download(self, name: str, path: Path) -> None:
+        """A file of any size, a piece at a time."""
+        key = self._full(name)
+
+        def fetch() -> None:
+            with path.open("wb") as file:
+                file.writelines(self.client.store.get(key).stream())
+
+        self.client.request("read", key, fetch)
+
     def copy(self, names: Sequence[str], target: "Prefix") -> None:
         """Within the service, to the same names under another prefix of this bucket."""
 
