@@ -10,6 +10,8 @@ import pytest
 
 from paths import REPOSITORY
 
+os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"  # or it looks online for a newer release
+
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="one case of each test that is not marked slow")

@@ -1,47 +1,45 @@
 """A solve leaves its caller's process as it found it."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
-import ooc_solver as ooc
+from ooc_solver.runtime import machine
 
+# The first solve to start is the first to end, while the second still runs.
+OVERLAPPING = """
+import sys, threading, ooc_solver as ooc
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info
 
 def blas_threads():
     return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
+def solve(runs, awaited):
+    def callback(event):
+        if event["event"] == "iteration":
+            during.extend(blas_threads())
+            runs.set()
+            assert awaited.wait(60)
 
-def test_blas_is_as_it_was_after_solves_that_overlap(hydro):
-    """The first solve to start is the first to end, while the second still runs."""
-    ooc.solve(hydro)  # loads every BLAS
-    first_runs, second_runs, first_ended, during = threading.Event(), threading.Event(), threading.Event(), []
+    return ooc.solve(sys.argv[1:], threads=1, callback=callback).status
 
-    def solve(runs, awaited):
-        def callback(event):
-            if event["event"] == "iteration":
-                during.extend(blas_threads())
-                runs.set()
-                assert awaited.wait(60)
+ooc.solve(sys.argv[1:])  # loads every BLAS
+first_runs, second_runs, first_ended, during = threading.Event(), threading.Event(), threading.Event(), []
+with ThreadPoolExecutor(2) as pool:
+    first = pool.submit(solve, first_runs, second_runs)
+    assert first_runs.wait(60)
+    second = pool.submit(solve, second_runs, first_ended)
+    assert first.result() == "optimal"
+    first_ended.set()
+    assert second.result() == "optimal"
+assert set(blas_threads()) == {2} and set(during) == {1}, (blas_threads(), during)
+"""
 
-        return ooc.solve(hydro, threads=1, callback=callback).status
 
-    before = blas_threads()
-    with ThreadPoolExecutor(1) as pool:  # a thread that ends, since threadpoolctl lets only one set limits
-        pool.submit(threadpool_limits, 2, "blas").result()
-    try:
-        with ThreadPoolExecutor(2) as pool:
-            first = pool.submit(solve, first_runs, second_runs)
-            assert first_runs.wait(60)
-            second = pool.submit(solve, second_runs, first_ended)
-            assert first.result() == "optimal"
-            first_ended.set()
-            assert second.result() == "optimal"
-            assert set(blas_threads()) == {2} and set(during) == {1}
-    finally:
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(threadpool_limits, min(before), "blas").result()
+@pytest.mark.skipif(machine.cores() < 2, reason="BLAS takes no more threads than there are cores")
+def test_blas_is_as_it_was_after_solves_that_overlap(python, hydro):
+    """In a process of its own, since a thread of another test may still control the limit."""
+    done = python("-c", OVERLAPPING, *hydro, OPENBLAS_NUM_THREADS="2", OMP_THREAD_LIMIT="2")
+    assert done.code == 0, done.stderr
 
 
 OWN_HIGHS = """
