@@ -9,6 +9,7 @@ from paths import REPOSITORY
 ADAPTERS = {
     r"numba\.core|_nrt": "ooc_solver/jit.py",
     r"highspy\._": "ooc_solver/decomposition/highs_adapter.py",
+    r"network\._|optimize\._": "ooc_solver/io/pypsa/adapter.py",
     r"zarr\.core|WrapperStore": "storage/ooc_storage/arrays/zarr_adapter.py",
 }
 

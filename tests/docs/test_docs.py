@@ -15,6 +15,7 @@ from paths import REPOSITORY
 PAGES = (
     "tutorial",
     "guides/build-a-model",
+    "guides/solve-a-network",
     "guides/use-other-tools",
     "guides/read-results",
     "guides/value-information",
@@ -47,6 +48,8 @@ def check(page, cli, capsys):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_a_guide(cli, capsys, monkeypatch, tmp_path, page):
+    if page == "guides/solve-a-network":
+        pytest.importorskip("pypsa")
     monkeypatch.chdir(tmp_path)
     Path("examples").symlink_to(REPOSITORY / "examples")
     check((REPOSITORY / "docs" / f"{page}.md").read_text(), cli, capsys)
