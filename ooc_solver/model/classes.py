@@ -1,13 +1,12 @@
 """A class of nodes: what all nodes of one sparsity pattern share."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.model.families import Family
+from ooc_solver.model.names import Names
 
 FIELDS = ("cost", "lower", "upper", "row_lower", "row_upper", "W", "T", "Q", "constant")
 
@@ -44,50 +43,6 @@ class Field:
         vectors = np.tile(self.base, (len(table), 1))
         vectors[:, self.varying] = table
         return vectors
-
-
-class Names:
-    """The names of columns or rows, loaded only on request since a solve needs none. `load` must pickle."""
-
-    SEPARATOR = "\0"
-
-    def __init__(self, count: int, load: Callable[[], bytes], families: Sequence[Family] = ()) -> None:
-        self._count = count
-        self.families = tuple(families)  # in order, of those columns or rows that belong to one
-        self.encoded = load  # UTF-8, joined by SEPARATOR; never cached
-
-    @classmethod
-    def of(cls, names: Iterable[str]) -> "Names":
-        listed = list(names)
-        return cls(len(listed), partial(bytes, cls.SEPARATOR.join(listed).encode()))
-
-    @classmethod
-    def of_families(cls, families: Sequence[Family]) -> "Names":
-        """The families follow each other from 0, without gaps."""
-        return cls(sum(family.size for family in families), partial(cls._spelled, tuple(families)), families)
-
-    @classmethod
-    def _spelled(cls, families: Sequence[Family]) -> bytes:
-        pieces = (cls.SEPARATOR.join(names).encode() for f in families if f.size for names in f.names())
-        return cls.SEPARATOR.encode().join(pieces)
-
-    @classmethod
-    def numbered(cls, prefix: str, count: int) -> "Names":
-        return cls(count, partial(cls._numbered, prefix, count))
-
-    @classmethod
-    def _numbered(cls, prefix: str, count: int) -> bytes:
-        return cls.SEPARATOR.join(f"{prefix}{i}" for i in range(count)).encode()
-
-    def __len__(self) -> int:
-        return self._count
-
-    def to_list(self) -> list[str]:
-        return self.encoded().decode().split(self.SEPARATOR) if self._count else []
-
-    @cached_property
-    def positions(self) -> dict[str, int]:
-        return {name: position for position, name in enumerate(self.to_list())}
 
 
 @dataclass(frozen=True, eq=False)

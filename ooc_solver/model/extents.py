@@ -43,11 +43,11 @@ class FieldEntry(NamedTuple):
             return "the objective's constant"
         if self.field in _NOUNS:
             names = own.rows if self.field.startswith("row") else own.columns
-            return f"{_NOUNS[self.field]} {names.to_list()[self.position]!r}"
+            return f"{_NOUNS[self.field]} {names[self.position]!r}"
         pattern = getattr(own, self.field)
-        row = (own.columns if self.field == "Q" else own.rows).to_list()[pattern.rows[self.position]]
+        row = (own.columns if self.field == "Q" else own.rows)[pattern.rows[self.position]]
         owner = problem.classes[own.parent] if self.field == "T" else own
-        column = owner.columns.to_list()[pattern.columns[self.position]]
+        column = owner.columns[pattern.columns[self.position]]
         if self.field == "Q":
             return f"the entry ({row!r}, {column!r}) of Q"
         whose = "the parent's column" if self.field == "T" else "column"
@@ -206,7 +206,7 @@ class _Convexity:
         size = f"an eigenvalue of {self._sense * found.eigenvalue:.1e} when scaled to a unit diagonal"
         if found.is_rounding or found.columns > 2:
             own = self._problem.classes[self._class_index]
-            column = own.columns.to_list()[own.Q.columns[found.position]]
+            column = own.columns[own.Q.columns[found.position]]
             block = f"the block of Q that couples {column!r} with {found.columns - 1:,} other column(s)"
             return f"in {entry.describe_node(self._problem)}, {block} has {size}"
         cause = f"{entry.describe(self._problem)} is {value:g}"

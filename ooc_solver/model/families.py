@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ooc_solver.arrays import Ints
 
-_NAMES_AT_A_TIME = 2**16
+NAMES_AT_A_TIME = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,19 +73,21 @@ class Family:
     def stop(self) -> int:
         return self.start + self.size
 
-    def elements(self) -> Ints:
-        """The flat index in the array of each column or row."""
-        return np.arange(self.size) if self.mask is None else np.flatnonzero(self.mask)
+    def elements(self, chosen: Ints | None = None) -> Ints:
+        """The flat index in the array of each column or row. `chosen` counts from `start`."""
+        if self.mask is None:
+            return np.arange(self.size) if chosen is None else np.asarray(chosen)
+        return np.flatnonzero(self.mask)[slice(None) if chosen is None else chosen]
 
     def names(self, chosen: Ints | None = None) -> Iterator[list[str]]:
         """Like `soc[3,north]`, in pieces. `chosen` counts from `start`, and is by default all."""
-        elements = self.elements() if chosen is None else self.elements()[chosen]
+        elements = self.elements(chosen)
         if not self.dimensions:
             yield [self.name] * len(elements)
             return
         spelled = [np.array(dimension.spelled(), object) for dimension in self.dimensions]
-        for first in range(0, len(elements), _NAMES_AT_A_TIME):
-            places = np.unravel_index(elements[first : first + _NAMES_AT_A_TIME], self.shape)
+        for first in range(0, len(elements), NAMES_AT_A_TIME):
+            places = np.unravel_index(elements[first : first + NAMES_AT_A_TIME], self.shape)
             texts = spelled[0][places[0]]
             for labels, place in zip(spelled[1:], places[1:], strict=True):
                 texts = texts + "," + labels[place]

@@ -2,16 +2,73 @@
 
 import re
 from bisect import bisect_left
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
+from itertools import islice
+
+import numpy as np
+
+from ooc_solver.arrays import Ints
+from ooc_solver.model.families import Family
+from ooc_solver.model.names import Names
+
+_MOST_SAMPLED = 2**16  # names of one family, or outside all families
 
 
-def matching(pattern: str, names: Collection[str]) -> list[str]:
-    """The name itself, or else its elements `pattern[...]` and all that fit with any text in place of `*`."""
-    if pattern in names:
-        return [pattern]
-    expression = ".*".join(map(re.escape, re.split(r"\*+", pattern))) + r"(\[.*\])?"
-    return list(filter(re.compile(expression, re.DOTALL).fullmatch, names))
+class NameSearch:
+    """Among the first `count` names. A family is spelled only if its name does not settle the matter."""
+
+    def __init__(self, names: Names, count: int) -> None:
+        self._names, self._count = names, count
+        # One piece is kept, since there may be many patterns.
+        self._loose = list(names.loose(count)) if count <= _MOST_SAMPLED else None
+
+    def position(self, name: str) -> int | None:
+        families = [
+            family
+            for family in self._names.families
+            if (name.startswith(f"{family.name}[") if family.dimensions else name == family.name)
+        ]
+        for positions, names in self._pieces(families):
+            if name in names:
+                return int(positions[names.index(name)])
+        return None
+
+    def matching(self, pattern: str) -> Ints:
+        """The name itself, or else its elements `pattern[...]` and all that fit with any text for `*`."""
+        if (position := self.position(pattern)) is not None:
+            return np.array([position])
+        parts = re.split(r"\*+", pattern)
+        fits = re.compile(".*".join(map(re.escape, parts)) + r"(\[.*\])?", re.DOTALL).fullmatch
+        found, doubtful = [np.zeros(0, np.int64)], []
+        for family in self._names.families:
+            opening = f"{family.name}["
+            if fits(family.name):
+                found.append(np.arange(family.start, family.stop))
+            elif parts[0].startswith(opening) or (len(parts) > 1 and opening.startswith(parts[0])):
+                doubtful.append(family)
+        for positions, names in self._pieces(doubtful):
+            found.append(positions[[fits(name) is not None for name in names]])
+        return np.sort(np.concatenate(found))
+
+    def candidates(self, wanted: str) -> Iterator[str]:
+        """A bounded number of names to suggest in place of one that is absent."""
+        for family in self._names.families:
+            if "[" not in wanted:
+                yield family.name
+            elif family.size:
+                count = _MOST_SAMPLED if wanted.startswith(f"{family.name}[") else 100
+                yield from next(family.names(np.arange(min(family.size, count))))
+        yield from islice((name for _, names in self._pieces([]) for name in names), 16 * _MOST_SAMPLED)
+
+    def _pieces(self, families: Iterable[Family]) -> Iterator[tuple[Ints, list[str]]]:
+        """The positions and names of some families, and of all that belong to none."""
+        for family in (family for family in families if family.size):
+            first = family.start
+            for names in family.names():
+                yield np.arange(first, first + len(names)), names
+                first += len(names)
+        yield from self._names.loose(self._count) if self._loose is None else self._loose
 
 
 def suggestion(name: object, names: Iterable[str]) -> str:

@@ -86,7 +86,9 @@ def _usual_names(result: Result) -> list[str]:
     """The families of variables that run through most stages: x[a] and x[b], or STORE1 and STORE2."""
     tree, stages = result.tree, defaultdict(set)
     members: dict[str, set[str]] = defaultdict(set)
-    for class_index, (names, _) in result.select("values").chosen.items():
+    for class_index, chosen in result.select("values").chosen.items():
+        names = [family.name for family in chosen.source.families if family.size]
+        names += [name for _, loose in chosen.source.loose(chosen.count) for name in loose]
         for stem in dict.fromkeys(name.partition("[")[0] if name.endswith("]") else name for name in names):
             if stem:
                 family = re.sub(r"(?<=\D)\d[\d_]*$", "*", stem)
@@ -99,7 +101,7 @@ def _usual_names(result: Result) -> list[str]:
 
 def _fans(result: Result, name: str) -> Iterator[Chart]:
     selection = result.select("values", name)
-    spreads, most = fan(selection, LEVELS), max(len(own.names) for own in selection.chosen.values())
+    spreads, most = fan(selection, LEVELS), max(len(own.positions) for own in selection.chosen.values())
     for is_operational in sorted({layer.is_operational for layer in spreads}):
         own = {
             layer.stage: found for layer, found in spreads.items() if layer.is_operational == is_operational

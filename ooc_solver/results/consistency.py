@@ -48,7 +48,7 @@ def _name_faults(problem: Problem, tree: Tree) -> Iterator[str]:
             yield f"the saved class {saved.name!r} has another name or group than the problem's {own.name!r}"
             return
         for noun, pair in (("columns", (own.columns, saved.columns)), ("rows", (own.rows, saved.rows))):
-            if pair not in compared and pair[0].encoded() != pair[1].encoded():
+            if pair not in compared and pair[0].digest() != pair[1].digest():
                 yield f"the saved names of the {noun} of {own.name!r} are not the problem's"
                 return
             compared.add(pair)

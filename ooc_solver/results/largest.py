@@ -51,7 +51,7 @@ def describe(problem: Problem, largest: LargestEntries, noun: str) -> str:
     """`noun` is "row" or "column"."""
     by_node: dict[tuple[int, int], list[str]] = {}
     for _, class_index, node, position in largest.heaviest:
-        names = getattr(problem.classes[class_index], f"{noun}s").to_list()
+        names = getattr(problem.classes[class_index], f"{noun}s")
         by_node.setdefault((class_index, node), []).append(repr(names[position]))
     parts = [
         f"{noun}{'s' * (len(names) > 1)} {', '.join(names)} of {_place(problem, *node)}"

@@ -1,15 +1,16 @@
 """Some of a result's numbers, chosen by name and stage, and read a run of nodes at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
 from ooc_solver.model.classes import Names
-from ooc_solver.model.naming import matching, suggestion
+from ooc_solver.model.naming import NameSearch, suggestion
 from ooc_solver.model.tree import Batch, Segment, Tree
 
 QUANTITIES = ("values", "reduced_costs", "duals", "costs")
@@ -22,9 +23,17 @@ Stages = int | str | Iterable[int | str] | None
 _COST = Names.of(["cost"])
 
 
-class Chosen(NamedTuple):
-    names: list[str]
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """Some of the first `count` names of `source`, which are the model's own."""
+
+    source: Names
+    count: int
     positions: Ints
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.source.take(self.positions)
 
 
 class Selection:
@@ -39,16 +48,17 @@ class Selection:
         lines = {class_index: self._lines(class_index) for class_index in _classes_of(tree, stages)}
         found = {line: self._choose(*line) for line in dict.fromkeys(lines.values())}
         for pattern in self._unmatched:
-            known = (name for names, count in found for name in names.to_list()[:count])
+            known = (name for line in found for name in NameSearch(*line).candidates(pattern))
             noun, where = "row" if what == "duals" else "variable", " in those stages" * (stages is not None)
             hint = self._row_or_column_hint(pattern, lines) or suggestion(pattern, known)
             raise InputError(f"no {noun}{where} matches {pattern!r}{hint}")
-        self.chosen = {class_index: found[line] for class_index, line in lines.items() if found[line].names}
+        self.chosen = {k: found[line] for k, line in lines.items() if len(found[line].positions)}
 
     def _row_or_column_hint(self, pattern: str, class_indices: Iterable[int]) -> str:
         is_row = self.what == "duals"
         for own in (self.tree.classes[class_index] for class_index in class_indices):
-            if list(matching(pattern, dict.fromkeys((own.columns if is_row else own.rows).to_list()))):
+            others = own.columns if is_row else own.rows
+            if len(NameSearch(others, len(others)).matching(pattern)):
                 return "; it is a variable" if is_row else "; it is a constraint, so ask for duals"
         return ""
 
@@ -59,13 +69,16 @@ class Selection:
         return (_COST, 1) if self.what == "costs" else (names, len(names) - node_class.carried)
 
     def _choose(self, names: Names, count: int) -> Chosen:
-        own = {name: position for position, name in enumerate(names.to_list()[:count])}
-        wanted: dict[str, int] = {} if self._patterns else own
+        if not self._patterns:
+            return Chosen(names, count, np.arange(count))
+        search, found = NameSearch(names, count), []
         for pattern in self._patterns:
-            for name in matching(pattern, own):
-                wanted[name] = own[name]
+            found.append(search.matching(pattern))
+            if len(found[-1]):
                 self._unmatched.pop(pattern, None)
-        return Chosen(list(wanted), np.fromiter(wanted.values(), np.int64, len(wanted)))
+        # In the order of the patterns, and each name once.
+        positions, firsts = np.unique(np.concatenate(found), return_index=True)
+        return Chosen(names, count, positions[np.argsort(firsts)])
 
     def read(self, segment: Segment) -> Floats:
         return self._read(segment, self.what)[:, self.chosen[segment.class_index].positions]

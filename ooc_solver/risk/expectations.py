@@ -7,7 +7,7 @@ import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.model.classes import Names
-from ooc_solver.model.naming import matching
+from ooc_solver.model.naming import NameSearch
 from ooc_solver.model.problem import Problem
 from ooc_solver.risk.settings import Settings
 from ooc_solver.risk.stages import RiskStages
@@ -50,11 +50,12 @@ class _ColumnWeights:
 
     def weights(self, columns: Names, carried: int) -> Floats:
         if columns not in self._known:
-            positions = {name: at for at, name in enumerate(columns.to_list()[: len(columns) - carried])}
-            self.seen += islice(positions, MOST_COMPARED - len(self.seen))
-            weights = self._known[columns] = np.zeros(len(positions))
+            search = NameSearch(columns, len(columns) - carried)
+            weights = self._known[columns] = np.zeros(len(columns) - carried)
             for pattern, weight in self._given.items():
-                if found := [positions[name] for name in matching(pattern, positions)]:
+                if not len(found := search.matching(pattern)):
+                    self.seen += islice(search.candidates(pattern), MOST_COMPARED - len(self.seen))
+                else:
                     weights[found] = weight
                     self.unmatched.pop(pattern, None)
         return self._known[columns]

@@ -29,7 +29,7 @@ def report(problem: Problem, layout: RiskLayout, solution: Solution, run_pass: P
         raise StorageError(f"cannot keep the scenarios' costs in a temporary file: {error}") from None
     expectations = {}
     if len(rows := problem.expectations):
-        names, duals = problem.classes[0].rows.to_list(), solution.read(Segment(0, 0, 1)).duals[0]
+        names, duals = problem.classes[0].rows, solution.read(Segment(0, 0, 1)).duals[0]
         expectations = {names[i]: {"value": float(totals[f"row {i}"]), "dual": float(duals[i])} for i in rows}
     for stage in stages:  # the surplus columns may lie above the true surplus where their row is slack
         if (row := expectations.get(f"expected surplus at stage {stage['stage']}")) is not None:

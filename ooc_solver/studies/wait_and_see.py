@@ -50,11 +50,11 @@ class WaitAndSeeProblem(Problem):
 
     def _root(self) -> NodeClass:
         source, none = self._source, Pattern()
-        rows, names = source.expectations, source.classes[0].rows.to_list()
+        rows, names = source.expectations, source.classes[0].rows
         fields = {name: Field(np.zeros(0)) for name in FIELDS} | {"constant": Field(np.zeros(1))}
         fields |= {name: Field(root_vector(source, name)[rows]) for name in ("row_lower", "row_upper")}
         return NodeClass(
-            "foresight", -1, 1, Names.of([]), Names.of(names[i] for i in rows), none, none, none, fields
+            "foresight", -1, 1, Names.of([]), Names.of(names.take(rows)), none, none, none, fields
         )
 
     def _scenarios(self) -> dict[int, SpooledLevel]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
-from ooc_solver.model.classes import Field, Names, NodeClass, Pattern
+from ooc_solver.model.classes import Field, NodeClass, Pattern
 
 MAX_CARRIED = 2_000_000  # summed over the classes
 
@@ -75,8 +75,8 @@ def add_copies(node_class: NodeClass, sources: Ints, names: Iterable[str]) -> No
     labels = [f"{name} (carried)" for name in names]
     return replace(
         node_class,
-        columns=Names.of(node_class.columns.to_list() + labels),
-        rows=Names.of(node_class.rows.to_list() + labels),
+        columns=node_class.columns.inserted(len(node_class.columns), labels),
+        rows=node_class.rows.inserted(len(node_class.rows), labels),
         W=W,
         T=T,
         fields=fields,

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.errors import InputError
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
+from ooc_solver.model.naming import NameSearch
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import DerivedSolution, Solution, Values
 from ooc_solver.model.transform import Transform
@@ -144,11 +145,11 @@ class Extension:
         old, new = getattr(self._class, lines), self._names[lines]
         if not new:
             return old
-        taken = b"\0" + old.encoded() + b"\0"
+        taken = NameSearch(old, len(old))
         for number, name in enumerate(new):
-            if f"\0{name}\0".encode() in taken or new.index(name) < number:
+            if taken.position(name) is not None or new.index(name) < number:
                 raise InputError(f"the {lines} of {self._class.name} would have the name {name!r} twice")
-        return Names(len(old) + len(new), partial(_inserted, old, new, self._class.carried))
+        return old.inserted(len(old) - self._class.carried, new)
 
 
 class Extended(Transform):
@@ -239,8 +240,3 @@ def _field(pieces: list[Piece], places: Ints, nodes: int) -> tuple[Field, list[P
     lengths = [table.length for table in _tables(moved)]
     field = Field(base, varying, nodes if len(lengths) > 1 else max(lengths, default=1))
     return field, [piece._replace(varying=varying.searchsorted(piece.varying)) for piece in moved]
-
-
-def _inserted(old: Names, new: list[str], carried: int) -> bytes:
-    names, own = old.to_list(), len(old) - carried
-    return Names.SEPARATOR.join([*names[:own], *new, *names[own:]]).encode()

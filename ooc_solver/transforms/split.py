@@ -4,6 +4,7 @@ T moves into W, on the copies, and a linking row for each copy reads (the parent
 Carried columns and rows become ordinary ones, since they are states like any other.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -79,8 +80,7 @@ def _split_class(node_class: NodeClass, above: Names) -> NodeClass:
 
 
 def _extended(own: Names, above: Names, states: Ints, suffix: str) -> Names:
-    def load() -> bytes:
-        names = above.to_list()
-        return Names.of([*own.to_list(), *(f"{names[state]}_{suffix}" for state in states)]).encoded()
+    def load() -> Iterator[bytes]:
+        return own.inserted(len(own), [f"{name}_{suffix}" for name in above.take(states)]).pieces()
 
     return Names(len(own) + len(states), load)

@@ -129,7 +129,7 @@ class _MpsWriter:
     def row_limits(self, segment: Segment) -> tuple[Floats, Floats]:
         lower, upper = self.limits(segment, "row_lower", "row_upper", self.form.heights[segment.class_index])
         for node, row in np.argwhere(lower > upper).tolist():
-            name = self.problem.classes[segment.class_index].rows.to_list()[row]
+            name = self.problem.classes[segment.class_index].rows[row]
             where = self.problem.describe_node(segment.class_index, segment.start + node)
             raise InputError(
                 f"{where}: the lower limit of row {name!r} is above its upper limit, which MPS cannot express"

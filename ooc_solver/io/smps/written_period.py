@@ -72,7 +72,7 @@ class WrittenPeriod:
         self.is_ranged = ~(found.equality | no_lower | no_upper)
         for row in np.flatnonzero(self.is_ranged & self._from_above & (high.highest == np.inf)):
             raise InputError(
-                f"row {self.node_class.rows.to_list()[row]!r} of {self.node_class.name} lacks its lower "
+                f"row {self.node_class.rows[row]!r} of {self.node_class.name} lacks its lower "
                 "limit in some nodes and its upper one in some, which SMPS cannot express; export to MPS"
             )
 

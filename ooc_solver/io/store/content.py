@@ -35,6 +35,25 @@ def fingerprint(problem: Problem) -> str:
     return digest.hexdigest()
 
 
+def named_fingerprint(problem: Problem) -> str:
+    """A hash of the fingerprint and the names of the columns and rows.
+
+    It is that of the JSON text [fingerprint, [[columns, rows], ...]], with each list of names in hexadecimal.
+    """
+    digest = hashlib.sha256(f'["{fingerprint(problem)}", ['.encode())
+    for class_index, node_class in enumerate(problem.classes):
+        for opening, names in (
+            (b', ["' if class_index else b'["', node_class.columns),
+            (b'", "', node_class.rows),
+        ):
+            digest.update(opening)
+            for piece in names.text():
+                digest.update(piece.hex().encode())
+        digest.update(b'"]')
+    digest.update(b"]]")
+    return digest.hexdigest()
+
+
 class Digest:
     """SHA-256 of five streams, each in the order of classes and fields. How they are cut does not matter."""
 

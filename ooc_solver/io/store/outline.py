@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.io.store.pool import JsonEntry, PoolWriter, Span, class_entries, root_entry
+from ooc_solver.io.store.name_text import read_names, write_names
+from ooc_solver.io.store.pool import JsonEntry, Span, class_entries, root_entry
 from ooc_solver.model.classes import Names, NodeClass
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import Segment, Tree
@@ -54,10 +55,9 @@ class OutlineWriter:
 
     def close(self) -> list[dict[str, Any]]:
         """Write the names, and return each class's entry for the attributes."""
-        pool = PoolWriter(self._draft.place("names"), np.uint8)
         distinct = dict.fromkeys(names for c in self._classes for names in (c.columns, c.rows))
-        spans = {names: pool.add(np.frombuffer(names.encoded(), np.uint8)) for names in distinct}
-        for array in (pool, self._parents, self._probabilities, self._index):
+        spans = write_names(self._draft, distinct)
+        for array in (self._parents, self._probabilities, self._index):
             array.close()
         if self._problem.is_labelled:
             self._write_labels()
@@ -163,18 +163,8 @@ class Outline(Tree):
         count, span = key = entry.count("count"), entry.span("names", len(self._text))
         entry.require(count <= min(span[1] - span[0] + 1, _MOST_NAMES), "has too few names")
         if key not in self._names:
-            self._names[key] = Names(count, partial(self._load_names, count, span))
+            self._names[key] = Names(count, partial(read_names, self._text, count, span))
         return self._names[key]
-
-    def _load_names(self, count: int, span: Span) -> bytes:
-        encoded = self._text.read(*span).tobytes()
-        try:
-            is_valid = encoded.decode().count(Names.SEPARATOR) == max(count - 1, 0)
-        except UnicodeDecodeError:
-            is_valid = False
-        if not is_valid:
-            raise self._text.damage(span[0], f"it does not hold the {count} names expected")
-        return encoded
 
 
 def node_array(draft: Draft, name: str, dtype: type, nodes: int) -> ArrayWriter:

@@ -1,5 +1,6 @@
 """A reduced class: its patterns, the formulas of its fields, and the way back."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -106,9 +107,9 @@ class Reduction:
 
 
 def _names(old: Names, kept: Ints, new: str) -> Names:
-    def load() -> bytes:
-        names = old.to_list()
-        names += [f"({new} {number})" for number in range(kept.max(initial=0) + 1 - len(names))]
-        return Names.SEPARATOR.join(names[position] for position in kept).encode()
+    def load() -> Iterator[bytes]:
+        added = [f"({new} {number})" for number in range(kept.max(initial=0) + 1 - len(old))]
+        for _, names in old.inserted(len(old), added).scan(kept):
+            yield Names.SEPARATOR.join(names).encode()
 
     return Names(len(kept), load)
