@@ -1,8 +1,10 @@
 """The names of a class's columns or rows. A class may have millions, so they are read in pieces."""
 
 import hashlib
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
+from typing import SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,13 +48,13 @@ class Names:
 
     def inserted(self, place: int, new: Sequence[str]) -> "Names":
         """With more names at a place that lies after all families."""
-        return _Inserted(self, place, list(new))
+        return _Inserted(self, place, Names.of(new))
 
     def __len__(self) -> int:
         return self._count
 
-    def __getitem__(self, position: int) -> str:
-        return self.take([position])[0]
+    def __getitem__(self, position: SupportsIndex) -> str:
+        return self.take([operator.index(position)])[0]
 
     @cached_property
     def families(self) -> tuple[Family, ...]:
@@ -73,6 +75,11 @@ class Names:
     def lists(self) -> Iterator[list[str]]:
         """`to_list`, in pieces."""
         return map(_decode, self.pieces())
+
+    @property
+    def nbytes(self) -> int:
+        """Of the text. It takes a pass."""
+        return sum(map(len, self.text()))
 
     def digest(self) -> bytes:
         """The SHA-256 of the text."""
@@ -137,7 +144,7 @@ class Names:
 
 
 class _Inserted(Names):
-    def __init__(self, old: Names, place: int, new: list[str]) -> None:
+    def __init__(self, old: Names, place: int, new: Names) -> None:
         load, families = partial(_with_more, old, place, new), partial(getattr, old, "families")
         super().__init__(len(old) + len(new), load, families)
         self._old, self._place, self._new = old, place, new
@@ -146,7 +153,7 @@ class _Inserted(Names):
         """Without a pass over the old names, if only new ones are wanted."""
         low, high = positions.searchsorted([self._place, self._place + len(self._new)])
         old = self._old.take(np.append(positions[:low], positions[high:] - len(self._new)))
-        return [*old[:low], *(self._new[at - self._place] for at in positions[low:high]), *old[low:]]
+        return [*old[:low], *self._new.take(positions[low:high] - self._place), *old[low:]]
 
 
 def _encode(names: Iterable[str]) -> bytes:
@@ -174,15 +181,17 @@ def _numbered(prefix: str, count: int) -> Iterator[bytes]:
         yield _encode(f"{prefix}{number}" for number in range(first, min(first + NAMES_AT_A_TIME, count)))
 
 
-def _with_more(old: Names, place: int, new: list[str]) -> Iterator[bytes]:
+def _with_more(old: Names, place: int, new: Names) -> Iterator[bytes]:
     first = 0
     for piece in old.pieces():
         stop = first + piece.count(b"\0") + 1
         if first <= place < stop:
-            names = _decode(piece)
-            yield _encode([*names[: place - first], *new, *names[place - first :]])
+            *before, after = piece.split(b"\0", place - first)
+            yield from [b"\0".join(before)] if before else []
+            yield from new.pieces()
+            yield after
         else:
             yield piece
         first = stop
-    if place == first and new:
-        yield _encode(new)
+    if place == first:
+        yield from new.pieces()

@@ -4,12 +4,13 @@ import re
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
-from itertools import islice
+from functools import cached_property
+from itertools import chain, islice
 
 import numpy as np
 
 from ooc_solver.arrays import Ints
-from ooc_solver.model.families import Family
+from ooc_solver.model.families import NAMES_AT_A_TIME, Family
 from ooc_solver.model.names import Names
 
 _MOST_SAMPLED = 2**16  # names of one family, or outside all families
@@ -24,12 +25,10 @@ class NameSearch:
         self._loose = list(names.loose(count)) if count <= _MOST_SAMPLED else None
 
     def position(self, name: str) -> int | None:
-        families = [
-            family
-            for family in self._names.families
-            if (name.startswith(f"{family.name}[") if family.dimensions else name == family.name)
-        ]
-        for positions, names in self._pieces(families):
+        for family in self._names.families:
+            if (position := family.position(name)) is not None:
+                return position
+        for positions, names in self._pieces([]):
             if name in names:
                 return int(positions[names.index(name)])
         return None
@@ -40,7 +39,8 @@ class NameSearch:
             return np.array([position])
         parts = re.split(r"\*+", pattern)
         fits = re.compile(".*".join(map(re.escape, parts)) + r"(\[.*\])?", re.DOTALL).fullmatch
-        found, doubtful = [np.zeros(0, np.int64)], []
+        found: list[Ints] = [np.zeros(0, np.int64)]
+        doubtful = []
         for family in self._names.families:
             opening = f"{family.name}["
             if fits(family.name):
@@ -69,6 +69,46 @@ class NameSearch:
                 yield np.arange(first, first + len(names)), names
                 first += len(names)
         yield from self._names.loose(self._count) if self._loose is None else self._loose
+
+
+class NamePositions:
+    """Many searches among the first `count` names. Those of large families are never held."""
+
+    def __init__(self, names: Names, count: int) -> None:
+        self._names, self._count = names, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[str]:
+        if self._count <= _MOST_SAMPLED:
+            return iter(self._held)
+        return islice(chain.from_iterable(self._names.lists()), self._count)
+
+    def find(self, name: object) -> int | None:
+        if not isinstance(name, str):
+            return None
+        if name in self._held:
+            return self._held[name]
+        found = (family.position(name) for family in self._large)
+        return next((position for position in found if position is not None), None)
+
+    def candidates(self, wanted: object) -> Iterable[str]:
+        if not self._large:
+            return self._held
+        return NameSearch(self._names, self._count).candidates(f"{wanted}[")
+
+    @cached_property
+    def _large(self) -> list[Family]:
+        return [family for family in self._names.families if family.size > NAMES_AT_A_TIME]
+
+    @cached_property
+    def _held(self) -> dict[str, int]:
+        is_held = np.ones(self._count, bool)
+        for family in self._large if self._count > _MOST_SAMPLED else ():
+            is_held[family.start : family.stop] = False
+        positions = np.flatnonzero(is_held)
+        return dict(zip(self._names.take(positions), positions.tolist(), strict=True))
 
 
 def suggestion(name: object, names: Iterable[str]) -> str:

@@ -86,9 +86,9 @@ def _usual_names(result: Result) -> list[str]:
     """The families of variables that run through most stages: x[a] and x[b], or STORE1 and STORE2."""
     tree, stages = result.tree, defaultdict(set)
     members: dict[str, set[str]] = defaultdict(set)
-    for class_index, chosen in result.select("values").chosen.items():
-        names = [family.name for family in chosen.source.families if family.size]
-        names += [name for _, loose in chosen.source.loose(chosen.count) for name in loose]
+    for class_index, own in result.select("values").chosen.items():
+        names = [family.name for family in own.source.families if family.size]
+        names += [name for _, loose in own.source.loose(own.count) for name in loose]
         for stem in dict.fromkeys(name.partition("[")[0] if name.endswith("]") else name for name in names):
             if stem:
                 family = re.sub(r"(?<=\D)\d[\d_]*$", "*", stem)

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from ooc_solver.model.families import Dimension, Family
 from ooc_solver.model.info import sizes
+from ooc_solver.model.names import Names
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.tree import Tree
 from ooc_solver.results.costs import node_costs
@@ -51,7 +54,29 @@ def _name_faults(problem: Problem, tree: Tree) -> Iterator[str]:
             if pair not in compared and pair[0].digest() != pair[1].digest():
                 yield f"the saved names of the {noun} of {own.name!r} are not the problem's"
                 return
+            if pair not in compared and not _has_true_families(*pair):
+                yield f"the saved indexes of the {noun} of {own.name!r} are not the problem's"
+                return
             compared.add(pair)
+
+
+def _has_true_families(own: Names, saved: Names) -> bool:
+    """The texts are equal. Either side may come from a release that kept no families."""
+    if own.families and saved.families:
+        return len(own.families) == len(saved.families) and all(map(_is_same, own.families, saved.families))
+    if not saved.families:
+        return True
+    positions = np.concatenate([np.arange(family.start, family.stop) for family in saved.families])
+    spelled = (name for family in saved.families for names in family.names() for name in names)
+    return all(names == list(islice(spelled, len(names))) for _, names in own.scan(positions))
+
+
+def _is_same(own: Family, saved: Family) -> bool:
+    return (
+        (own.name, own.start, own.shape) == (saved.name, saved.start, saved.shape)
+        and np.array_equal(own.elements(), saved.elements())
+        and all(map(Dimension.equals, own.dimensions, saved.dimensions))
+    )
 
 
 def _node_fault(problem: Problem, result: Result, segment: Segment) -> str | None:

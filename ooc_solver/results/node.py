@@ -1,14 +1,15 @@
 """One node of a result, with its values by the model's own names."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, ItemsView, Iterator, Mapping
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.model.classes import Names
-from ooc_solver.model.naming import suggestion
+from ooc_solver.model.naming import NamePositions, suggestion
 from ooc_solver.model.solution import dual_weights
 from ooc_solver.model.tree import Segment, Tree
 from ooc_solver.results.selection import Reader
@@ -22,7 +23,7 @@ class ResultNode:
     """
 
     def __init__(
-        self, tree: Tree, read: Reader, positions: Callable[[Names, int], dict[str, int]], number: int
+        self, tree: Tree, read: Reader, positions: Callable[[Names, int], NamePositions], number: int
     ) -> None:
         self.number = number
         self._tree, self._read, self._positions = tree, read, positions
@@ -133,27 +134,31 @@ class ResultNode:
 
     def _by_name(self, noun: str, load: Callable[[], Floats]) -> Mapping[str, float]:
         names = self._class.rows if noun == "row" else self._class.columns
-        positions = self._positions(names, self._class.carried)
+        positions = self._positions(names, len(names) - self._class.carried)
         return _Named(f"node {self.number} ({self._class.name}) has no {noun}", positions, load)
 
 
 class _Named(Mapping[str, float]):
-    def __init__(self, absence: str, positions: dict[str, int], load: Callable[[], Floats]) -> None:
+    def __init__(self, absence: str, positions: NamePositions, load: Callable[[], Floats]) -> None:
         self._absence = absence
         self._positions = positions
         self._load = load
 
     def __getitem__(self, name: str) -> float:
-        if name not in self._positions:
-            raise KeyError(f"{self._absence} {name!r}{suggestion(name, self._positions)}")
-        return float(self._vector[self._positions[name]])
+        if (position := self._positions.find(name)) is None:
+            raise KeyError(f"{self._absence} {name!r}{suggestion(name, self._positions.candidates(name))}")
+        return float(self.vector[position])
+
+    def items(self) -> ItemsView[str, float]:
+        return _NamedItems(self)
 
     # The inherited two would search for the nearest name on every miss.
     def __contains__(self, name: object) -> bool:
-        return name in self._positions
+        return self._positions.find(name) is not None
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self._positions else default
+        position = self._positions.find(name)
+        return default if position is None else float(self.vector[position])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (list(self.items()),)
@@ -165,14 +170,19 @@ class _Named(Mapping[str, float]):
         return len(self._positions)
 
     def __repr__(self) -> str:
-        shown = [f"{name!r}: {self[name]!r}" for name, _ in zip(self, range(20), strict=False)]
+        shown = [f"{name!r}: {value!r}" for name, value in islice(self.items(), 20)]
         rest = [f"... {len(self) - len(shown)} more"] if len(self) > len(shown) else []
         return "{" + ", ".join(shown + rest) + "}"
 
     @cached_property
-    def _vector(self) -> Floats:
+    def vector(self) -> Floats:
         return self._load()
 
 
-def own_positions(names: Names, carried: int) -> dict[str, int]:
-    return {name: position for position, name in enumerate(names.to_list()[: len(names) - carried])}
+class _NamedItems(ItemsView[str, float]):
+    """In one pass over the names, with no search for each."""
+
+    _mapping: _Named
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return zip(self._mapping, map(float, self._mapping.vector), strict=False)

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import deepcopy
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,17 +11,19 @@ import numpy as np
 from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError
 from ooc_solver.io.store import content
+from ooc_solver.model.naming import NamePositions
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.solution import ArraySolution, Solution
 from ooc_solver.model.tree import WINDOW, Segment, Tree
 from ooc_solver.results.costs import node_costs
 from ooc_solver.results.flat import FlatValues, flat_values
-from ooc_solver.results.node import ResultNode, own_positions
+from ooc_solver.results.node import ResultNode
 from ooc_solver.results.selection import BATCH_VALUES, Patterns, Selection, Stages
 from ooc_storage import Location
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 Nodes = int | str | Iterable[int | str] | None
 
@@ -108,7 +110,7 @@ class Result:
         self._fingerprint, self._saved, self._reopen = fingerprint, saved, reopen
         source = saved or self._problem
         self.name, self.maximize = source.name, source.maximize
-        self._positions = lru_cache(maxsize=16)(own_positions)
+        self._positions = lru_cache(maxsize=16)(NamePositions)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A result that was saved is opened again from its path. Any other takes all its values along."""
@@ -181,7 +183,31 @@ class Result:
         Returns:
             The arrays `values`, `duals` and `reduced_costs`, as attributes.
         """
-        return flat_values(self.tree, self._read, is_proof=self.status in ("infeasible", "unbounded"))
+        return flat_values(self.tree, self._read, self._is_proof)
+
+    @property
+    def _is_proof(self) -> bool:
+        return self.status in ("infeasible", "unbounded")
+
+    def array(
+        self, name: str, what: str | None = None, *, stages: Stages = None, weighted: bool = False
+    ) -> "xr.DataArray":
+        """Give one variable or constraint in all its nodes, with the labels of its indexes.
+
+        Args:
+            name: The name of a variable or constraint, without its indexes.
+            what: "values", "reduced_costs" or "duals". By default a variable's values, or else the
+                constraint's duals.
+            stages: One or a list, by number or name. By default, all that have the name.
+            weighted: Give the duals or reduced costs of the extensive form, not the conditional ones.
+
+        Returns:
+            An array over `node` and then the indexes, which Dask reads on request. An element that a node
+            lacks is NaN.
+        """
+        from ooc_solver.results.labelled import labelled_array
+
+        return labelled_array(self.tree, self._read, name, what, stages, weighted, self._is_proof)
 
     def table(
         self, what: str = "values", *, names: Patterns = None, stages: Stages = None, nodes: Nodes = None
@@ -194,11 +220,13 @@ class Result:
             stages, nodes: One or a list, by number or name. By default, all.
 
         Returns:
-            A DataFrame with a row for each node and name.
+            A DataFrame with a row for each node and name, and a column for each index.
         """
         import pyarrow as pa
 
-        return _frame(pa.concat_tables(self.arrow(what, names, stages, nodes)).sort_by("node"))
+        return _frame(
+            pa.concat_tables(self.arrow(what, names, stages, nodes, has_indexes=True)).sort_by("node")
+        )
 
     def tables(
         self, what: str = "values", *, names: Patterns = None, stages: Stages = None, nodes: Nodes = None
@@ -211,7 +239,7 @@ class Result:
         Returns:
             An iterator over DataFrames of a few MiB each.
         """
-        return map(_frame, self.arrow(what, names, stages, nodes))
+        return map(_frame, self.arrow(what, names, stages, nodes, has_indexes=True))
 
     def statistics(
         self, what: str = "values", *, names: Patterns = None, stages: Stages = None
@@ -222,9 +250,10 @@ class Result:
             what, names, stages: As in `table`.
 
         Returns:
-            A DataFrame with the columns probability, mean, std, min and max for each stage and name.
+            A DataFrame with the columns probability, mean, std, min and max for each stage and name,
+            and a column for each index.
         """
-        return _frame(*self.arrow(what, names, stages, statistics=True))
+        return _frame(*self.arrow(what, names, stages, statistics=True, has_indexes=True))
 
     def write_table(
         self,
@@ -247,7 +276,8 @@ class Result:
         """
         from ooc_solver.results.tables import write_tables
 
-        write_tables(path, lambda spell: self.arrow(what, names, stages, nodes, statistics, spell), overwrite)
+        tables = partial(self.arrow, what, names, stages, nodes, statistics, has_indexes=True)
+        write_tables(path, tables, overwrite)
 
     def arrow(
         self,
@@ -257,19 +287,20 @@ class Result:
         nodes: Nodes = None,
         statistics: bool = False,
         spell: Callable[[str], str] = str,
+        has_indexes: bool = False,
     ) -> Iterable[Any]:
         from ooc_solver.results import tables
 
         selection = self.select(what, names, stages)
         if nodes is None:
             if statistics:
-                return [tables.statistics_table(selection, spell)]
-            return tables.node_tables(selection, None, spell)
+                return [tables.statistics_table(selection, spell, has_indexes)]
+            return tables.node_tables(selection, None, spell, has_indexes)
         if statistics:
             raise InputError("statistics are of whole stages, not of chosen nodes")
         listed = nodes if isinstance(nodes, Iterable) and not isinstance(nodes, str) else [nodes]
         found = [(self.tree.locate(n.number), np.array([n.probability])) for n in map(self.node, listed)]
-        return tables.node_tables(selection, found, spell)
+        return tables.node_tables(selection, found, spell, has_indexes)
 
     def select(self, what: str, names: Patterns = None, stages: Stages = None) -> Selection:
         return Selection(self.tree, self._read, what, names, stages)
@@ -289,5 +320,6 @@ class Result:
 
 
 def _frame(table: Any) -> "pd.DataFrame":
-    frame = table.to_pandas()
-    return frame.astype({"parent": "Int64"}) if "parent" in frame else frame
+    from ooc_solver.results.tables import as_frame
+
+    return as_frame(table)

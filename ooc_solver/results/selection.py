@@ -45,7 +45,7 @@ class Selection:
         self.tree, self.what, self._read = tree, what, read
         self._patterns = [names] if isinstance(names, str) else [str(name) for name in names or ()]
         self._unmatched = dict.fromkeys(self._patterns)
-        lines = {class_index: self._lines(class_index) for class_index in _classes_of(tree, stages)}
+        lines = {class_index: self._lines(class_index) for class_index in classes_of(tree, stages)}
         found = {line: self._choose(*line) for line in dict.fromkeys(lines.values())}
         for pattern in self._unmatched:
             known = (name for line in found for name in NameSearch(*line).candidates(pattern))
@@ -91,7 +91,7 @@ class Selection:
                 yield batch, self.read(batch.segment)
 
 
-def _classes_of(tree: Tree, stages: Stages) -> list[int]:
+def classes_of(tree: Tree, stages: Stages) -> list[int]:
     class_indices = [class_index for class_index, node_class in enumerate(tree.classes) if node_class.count]
     if stages is None:
         return class_indices

@@ -43,8 +43,11 @@ class _Moments:
         self.most[at] = np.maximum(self.most[at], values.max(axis=0))
 
 
-def statistics(selection: Selection) -> dict[str, Any]:
-    """The columns of a table with a row for each layer and name. Nodes that cannot occur are left out."""
+def statistics(selection: Selection) -> tuple[dict[str, Any], dict[int, Ints]]:
+    """The columns of a table with a row for each layer and name, and the rows of each class's names.
+
+    Nodes that cannot occur are left out.
+    """
     of_class, rows = layers(selection), dict[tuple[Layer, str], int]()
     places = {}
     for class_index, layer in sorted(of_class.items(), key=lambda item: item[1]):
@@ -57,13 +60,14 @@ def statistics(selection: Selection) -> dict[str, Any]:
     weight = np.where(moments.weight > 0, moments.weight, np.nan)
     figures = {"mean": moments.mean, "std": np.sqrt(moments.squares / weight)}
     figures |= {"min": moments.least, "max": moments.most}
-    return {
+    columns = {
         "stage": np.array([layer.stage for layer, _ in rows], np.int64),
         "operational": np.array([layer.is_operational for layer, _ in rows], bool),
         "name": [name for _, name in rows],
         "probability": moments.weight,
         **{name: np.where(weight > 0, values, np.nan) for name, values in figures.items()},
     }
+    return columns, places
 
 
 @contextmanager

@@ -79,14 +79,14 @@ def write_result(
         for class_index in range(len(problem.classes)):
             for segment in content.segments(problem, class_index):
                 outline.add_nodes(problem.parents(segment), problem.probabilities(segment))
-        classes = outline.close()
+        attributes = outline.close()
         for class_index, span in spans.items():
-            classes[class_index]["packed"] = span
+            attributes["classes"][class_index]["packed"] = span
         fingerprint = fingerprint or content.fingerprint(problem)
         about = {"name": problem.name, "maximize": bool(problem.maximize), "labelled": problem.is_labelled}
         stored_history = {"plan": history.plan, "history": history.iterations} if history else {}
         record = {"summary": saved, "course": strict(stored_history)}
-        draft.commit({**about, "fingerprint": fingerprint, **record, "classes": classes})
+        draft.commit({**about, "fingerprint": fingerprint, **record, **attributes})
 
 
 def open_result(path: Location | Place) -> Result:

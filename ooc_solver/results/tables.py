@@ -3,6 +3,7 @@
 import codecs
 import os
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,11 @@ from pyarrow import csv, parquet
 from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError
 from ooc_solver.io.output import as_text, new_file
-from ooc_solver.model.tree import Segment
-from ooc_solver.results.selection import Selection
+from ooc_solver.model.tree import Segment, Tree
+from ooc_solver.results.index_columns import IndexColumns, Spell
+from ooc_solver.results.selection import Chosen, Selection
 from ooc_solver.results.statistics import statistics
 from ooc_storage import Location
-
-Spell = Callable[[str], str]
 
 SCHEMA = pa.schema(
     [
@@ -31,43 +31,79 @@ SCHEMA = pa.schema(
         ("value", pa.float64()),
     ]
 )
+_RESERVED = {*SCHEMA.names, "mean", "std", "min", "max"}  # of both tables, so an index has one header
+MOST_ROWS = 2**18  # of a batch of one node
 
 
 def node_tables(
-    selection: Selection, nodes: Iterable[tuple[Segment, Floats]] | None = None, spell: Spell = str
+    selection: Selection,
+    nodes: Iterable[tuple[Segment, Floats]] | None = None,
+    spell: Spell = str,
+    has_indexes: bool = False,
 ) -> Iterator[Any]:
     """A row for each node and name; of all nodes, or of some with their path probabilities."""
-    tree, names = selection.tree, {}
+    indexes = IndexColumns(selection.chosen.values() if has_indexes else (), _RESERVED, spell)
+    schema = pa.schema([*SCHEMA, *indexes.fields])
     if nodes is None:
         found = ((batch.segment, batch.weights, values) for batch, values in selection.batches())
     else:
         found = (
             (at, weights, selection.read(at)) for at, weights in nodes if at.class_index in selection.chosen
         )
-    is_empty = True
+
+    def by_name(chosen: Chosen, start: int) -> list[Any]:
+        stop = start + MOST_ROWS
+        names = _texts(chosen.source.take(chosen.positions[start:stop]), spell)
+        return [names, *indexes.columns(indexes.codes(chosen, start, stop))]
+
+    kept, is_empty = cache(by_name), True
     for segment, weights, values in found:
-        class_index, (size, width), is_empty = segment.class_index, values.shape, False
-        if class_index not in names:
-            names[class_index] = _texts(selection.chosen[class_index].names, spell)
-        labels, above = tree.labels(segment), tree.first_nodes[tree.classes[class_index].parent]
-        by_node = {
-            "node": tree.first_nodes[class_index] + np.arange(segment.start, segment.stop),
-            "label": pa.nulls(size, pa.string()) if labels is None else _texts(labels, spell),
-            "parent": above + tree.parents(segment) if class_index else pa.nulls(size, pa.int64()),
-            "stage": np.full(size, tree.stages[class_index]),
-            "operational": np.full(size, tree.is_operational[class_index]),
-            "probability": weights,
-        }
-        rows = pa.table(by_node).take(np.repeat(np.arange(size), width))
-        own = names[class_index].take(np.tile(np.arange(width), size)), pa.array(values.ravel())
-        yield pa.table([*rows.columns, *own], schema=SCHEMA)
+        chosen, width, is_empty = selection.chosen[segment.class_index], values.shape[1], False
+        by_node = _node_columns(selection.tree, segment, weights, spell)
+        # The names of large families are spelled again for each node, so that they are never all held.
+        columns = by_name if width > MOST_ROWS and chosen.source.families else kept
+        for start in range(0, width, MOST_ROWS):
+            part = values[:, start : start + MOST_ROWS]
+            node, name = np.divmod(np.arange(part.size), part.shape[1])
+            names, *labels = (column.take(name) for column in columns(chosen, start))
+            yield pa.table([*by_node.take(node).columns, names, part.ravel(), *labels], schema=schema)
     if is_empty:
-        yield SCHEMA.empty_table()
+        yield schema.empty_table()
 
 
-def statistics_table(selection: Selection, spell: Spell = str) -> Any:
-    columns = statistics(selection)
-    return pa.table(columns | {"name": _texts(columns["name"], spell)})
+def _node_columns(tree: Tree, segment: Segment, weights: Floats, spell: Spell) -> Any:
+    class_index, size = segment.class_index, segment.size
+    labels, above = tree.labels(segment), tree.first_nodes[tree.classes[class_index].parent]
+    columns = {
+        "node": tree.first_nodes[class_index] + np.arange(segment.start, segment.stop),
+        "label": pa.nulls(size, pa.string()) if labels is None else _texts(labels, spell),
+        "parent": above + tree.parents(segment) if class_index else pa.nulls(size, pa.int64()),
+        "stage": np.full(size, tree.stages[class_index]),
+        "operational": np.full(size, tree.is_operational[class_index]),
+        "probability": weights,
+    }
+    return pa.table(columns)
+
+
+def statistics_table(selection: Selection, spell: Spell = str, has_indexes: bool = False) -> Any:
+    columns, rows = statistics(selection)
+    indexes = IndexColumns(selection.chosen.values() if has_indexes else (), _RESERVED, spell)
+    codes = np.full((len(indexes.fields), len(columns["name"])), -1)
+    for class_index, chosen in selection.chosen.items():
+        codes[:, rows[class_index]] = indexes.codes(chosen, 0, len(chosen.positions))
+    labels = {field.name: own for field, own in zip(indexes.fields, indexes.columns(codes), strict=True)}
+    return pa.table(columns | {"name": _texts(columns["name"], spell)} | labels)
+
+
+def as_frame(table: Any) -> Any:
+    """Whole numbers that may be null get pandas' nullable types, in every batch alike."""
+    import pandas as pd
+
+    frame, nullable = table.to_pandas(), {pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}
+    for field in table.schema:
+        if field.type in nullable and (field.name == "parent" or field.name not in _RESERVED):
+            frame[field.name] = table[field.name].to_pandas(types_mapper=nullable.get)
+    return frame
 
 
 def _texts(texts: list[str], spell: Spell) -> Any:

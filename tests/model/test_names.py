@@ -11,7 +11,7 @@ import ooc_solver as ooc
 from ooc_solver.io.store.content import fingerprint, named_fingerprint
 from ooc_solver.model.families import Dimension, Family
 from ooc_solver.model.names import Names
-from ooc_solver.model.naming import NameSearch
+from ooc_solver.model.naming import NamePositions, NameSearch
 
 HOURS, BUSES = Dimension.of("hour", np.arange(3)), Dimension.of("bus", np.array(["north", "süd"], object))
 LISTED = ["soc[0,north]", "soc[1,süd]", "soc[2,north]", "total", "socket[north]", "socket[süd]"]
@@ -58,10 +58,24 @@ def test_patterns_match_with_and_without_families(names, pattern, found):
     assert NameSearch(names, 6).matching(pattern).tolist() == found
 
 
+def test_a_name_in_a_large_family_is_found_without_spelling_it(monkeypatch):
+    arcs = Dimension("arc", {"from": np.array(["a", "a,b"], object), "to": np.array(["b", "c"], object)})
+    mask = np.arange(2 * 60_000) % 3 > 0
+    large = Family("x", (arcs, Dimension.of("hour", np.arange(60_000))), 0, mask)
+    names = Names.of_families([large]).inserted(large.size, ["own", "carried"])
+    listed, positions = names.to_list(), NamePositions(names, len(names) - 1)
+    assert list(positions) == listed[:-1]
+    assert "x[a,b,7]" in positions.candidates("x[a,b,6]")
+    monkeypatch.delattr(Family, "names")
+    chosen = [0, 5000, 39_999, 40_000, 79_999, 80_000]
+    assert [positions.find(listed[at]) for at in chosen] == chosen
+    assert {positions.find(name) for name in ("x[a,b,3]", "x[a,b]", "x[a,c,1]", "x", "carried", 1)} == {None}
+
+
 def test_a_store_streams_the_names_of_a_large_class(tmp_path):
-    count, long = 400_000, Dimension.of("bus", np.array([f"{'ü' * 50}{n}" for n in range(400)], object))
+    count, long = 200_000, Dimension.of("bus", np.array([f"{'ü' * 100}{n}" for n in range(400)], object))
     problem = ooc.from_matrices(np.ones(count), np.ones((1, count)), row_lower=1)
-    columns = Names.of_families([Family("x", (Dimension.of("hour", np.arange(1000)), long), 0)])
+    columns = Names.of_families([Family("x", (Dimension.of("hour", np.arange(500)), long), 0)])
     problem.classes = (replace(problem.classes[0], columns=columns),)
     ooc.write_problem(ooc.from_matrices([1.0], [[1.0]]), tmp_path / "loads the libraries")
     tracemalloc.start()
@@ -70,8 +84,8 @@ def test_a_store_streams_the_names_of_a_large_class(tmp_path):
     digest, peak = stored.digest(), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert digest == columns.digest()
-    assert stored[count - 1] == f"x[999,{'ü' * 50}399]"
-    assert peak < 0.7 * 110 * count  # the text has over 110 bytes a name
+    assert stored[count - 1] == f"x[499,{'ü' * 100}399]"
+    assert peak < 0.7 * 200 * count  # the text has over 200 bytes a name
 
 
 def test_the_named_fingerprint_is_the_hash_of_a_json_text():

@@ -67,7 +67,7 @@ class SmpsProblem(Problem):
     def resident_bytes(self) -> int:
         arrays = {id(array): array for variation in self._variations.values() for array in variation.arrays()}
         tables = sum(array.nbytes + _ARRAY_BYTES for array in arrays.values())
-        names = sum(len(c.columns.encoded()) + len(c.rows.encoded()) + _CLASS_BYTES for c in self.classes)
+        names = sum(c.columns.nbytes + c.rows.nbytes + _CLASS_BYTES for c in self.classes)
         return super().resident_bytes + self._tree.resident_bytes + tables + names
 
 

@@ -1,6 +1,7 @@
 """The shape of a tree and its names, which stored problems and results both hold."""
 
 from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, starmap
@@ -9,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
+from ooc_solver.io.store.family_records import StoredFamilies, write_families
 from ooc_solver.io.store.name_text import read_names, write_names
-from ooc_solver.io.store.pool import JsonEntry, Span, class_entries, root_entry
+from ooc_solver.io.store.pool import JsonEntry, class_entries, root_entry
 from ooc_solver.model.classes import Names, NodeClass
+from ooc_solver.model.families import Family
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import Segment, Tree
 from ooc_storage import ArrayWriter, Draft, Group
@@ -53,15 +56,21 @@ class OutlineWriter:
         self._parents.append(parents)
         self._probabilities.append(probabilities)
 
-    def close(self) -> list[dict[str, Any]]:
-        """Write the names, and return each class's entry for the attributes."""
+    def close(self) -> dict[str, Any]:
+        """Write the names, and return the root's attributes `classes` and, if there are any, `families`."""
         distinct = dict.fromkeys(names for c in self._classes for names in (c.columns, c.rows))
         spans = write_names(self._draft, distinct)
+        entries: dict[Names, dict[str, Any]] = {
+            names: {"count": len(names), "names": span} for names, span in spans.items()
+        }
+        numbers, families = write_families(self._draft, distinct)
+        for names, number in numbers.items():
+            entries[names]["families"] = number
         for array in (self._parents, self._probabilities, self._index):
             array.close()
         if self._problem.is_labelled:
             self._write_labels()
-        return [_class_entry(node_class, spans) for node_class in self._classes]
+        return {"classes": [_class_entry(node_class, entries) for node_class in self._classes], **families}
 
     def _write_labels(self) -> None:
         problem, place = self._problem, self._draft.place("labels")
@@ -86,7 +95,8 @@ class Outline(Tree):
         self._group = group
         group.expect(["names", "parents", "probabilities", "parent_index"])
         self._text = group.array("names", np.uint8, (None,))
-        self._names: dict[tuple[int, Span], Names] = {}
+        self._names: dict[tuple[Any, ...], Names] = {}
+        self._families = StoredFamilies(group) if "families" in root_entry(group) else None
         self.classes = tuple(starmap(self._read_class, enumerate(class_entries(group))))
         self._parents = group.array("parents", np.int64, (self.first_nodes[-1],), self._check_parents)
         self._probabilities = group.array("probabilities", np.float64, (self.first_nodes[-1],))
@@ -154,16 +164,23 @@ class Outline(Tree):
         parent, count, carried = entry.get("parent", int), entry.count("count"), entry.count("carried")
         entry.require(0 <= parent < class_index if class_index else parent == -1, "has a parent out of range")
         entry.require(class_index or count == 1, "must hold the root alone")
-        columns, rows = self._read_names(entry.child("columns")), self._read_names(entry.child("rows"))
+        columns, rows = (self._read_names(entry.child(key), carried) for key in ("columns", "rows"))
         entry.require(carried <= min(len(columns), len(rows)), "carries more columns than it has")
         name, group = entry.get("name", str), entry.get("group", str)
         return ClassOutline(name, parent, count, columns, rows, group, carried)
 
-    def _read_names(self, entry: JsonEntry) -> Names:
-        count, span = key = entry.count("count"), entry.span("names", len(self._text))
+    def _read_names(self, entry: JsonEntry, carried: int) -> Names:
+        count, span = entry.count("count"), entry.span("names", len(self._text))
         entry.require(count <= min(span[1] - span[0] + 1, _MOST_NAMES), "has too few names")
+        key: tuple[Any, ...] = count, span
+        families: Callable[[], Sequence[Family]] = tuple
+        if "families" in entry:
+            number, stored = entry.count("families"), self._families
+            entry.require(stored is not None and number < len(stored.lists), "has 'families' out of range")
+            assert stored is not None
+            key, families = (*key, number, carried), partial(stored.read, number, count - carried)
         if key not in self._names:
-            self._names[key] = Names(count, partial(read_names, self._text, count, span))
+            self._names[key] = Names(count, partial(read_names, self._text, count, span), families)
         return self._names[key]
 
 
@@ -179,13 +196,13 @@ def outline_bytes(problem: Problem) -> int:
     return node_bytes * nodes + 16 * sum(map(len, names)) + 1024 * len(problem.classes) + 2**17
 
 
-def _class_entry(node_class: NodeClass, spans: dict[Names, Span]) -> dict[str, Any]:
+def _class_entry(node_class: NodeClass, entries: dict[Names, Any]) -> dict[str, Any]:
     return {
         "name": node_class.name,
         "group": node_class.group,
         "parent": int(node_class.parent),
         "count": int(node_class.count),
         "carried": int(node_class.carried),
-        "columns": {"count": len(node_class.columns), "names": spans[node_class.columns]},
-        "rows": {"count": len(node_class.rows), "names": spans[node_class.rows]},
+        "columns": entries[node_class.columns],
+        "rows": entries[node_class.rows],
     }

@@ -68,6 +68,10 @@ class JsonEntry:
     def child(self, key: str) -> "JsonEntry":
         return JsonEntry(self._group, f"{key} of {self._label}", self._content.get(key))
 
+    def children(self, key: str) -> list["JsonEntry"]:
+        listed = enumerate(self.get(key, list))
+        return [JsonEntry(self._group, f"{key}[{at}] of {self._label}", content) for at, content in listed]
+
 
 def root_entry(group: Group) -> JsonEntry:
     return JsonEntry(group, "the root", group.attributes)

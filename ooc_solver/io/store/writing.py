@@ -48,13 +48,15 @@ def write_problem(
             done += size
             if progress:
                 progress(done, total)
-        pairs = zip(outline.close(), _write_shared(problem, draft), strict=True)
+        attributes = outline.close()
+        pairs = zip(attributes["classes"], _write_shared(problem, draft), strict=True)
         draft.commit(
             {
                 "name": problem.name,
                 "maximize": bool(problem.maximize),
                 "labelled": problem.is_labelled,
                 "fingerprint": digest.hexdigest(),
+                **attributes,
                 "classes": [entry | shared for entry, shared in pairs],
             }
         )
