@@ -66,7 +66,9 @@ class ColumnLayout:
     def node_class(self, class_index: int, count: int) -> tuple[NodeClass, dict[str, RandomFormula]]:
         """A class whose fields hold the deterministic values only, and formulas for the random values."""
         part, terms = self._parts[class_index], dict(self._terms[class_index])
-        columns, rows = (Names.of(part.names[noun]) for noun in ("variable", "constraint"))
+        columns, rows = (
+            Names.of(part.names[noun], part.families[noun]) for noun in ("variable", "constraint")
+        )
         lengths = dict.fromkeys(("cost", "lower", "upper"), len(columns)) | {"constant": 1}
         lengths |= dict.fromkeys(("row_lower", "row_upper"), len(rows))
         body, objective = terms["body"], terms["objective"]

@@ -1,5 +1,6 @@
 """A model in symbolic form: a part for each class of nodes, with its names and polynomials."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
@@ -9,6 +10,7 @@ from ooc_solver.arrays import Ints
 from ooc_solver.assembly.terms import Monomials, identify, parts_of
 from ooc_solver.errors import InputError
 from ooc_solver.model.classes import Names
+from ooc_solver.model.families import Dimension, Family
 
 EARLIER = "cost of earlier decisions"
 
@@ -26,6 +28,7 @@ class Part:
     def __init__(self, number: int, name: str, parent: int, group: str = "strategic") -> None:
         self.number, self.name, self.parent, self.group = number, name, parent, group
         self.names: dict[str, dict[str, None]] = {"variable": {}, "constraint": {}, "random value": {}}
+        self.families: dict[str, list[Family]] = {"variable": [], "constraint": []}
         keys = ("lower", "upper", "row_lower", "row_upper", "body", "objective")
         self.terms: dict[str, list[Monomials]] = {key: [] for key in keys}
         self.summed: list[tuple[int, int]] = []  # a row of the root, and a column here
@@ -41,6 +44,11 @@ class Part:
             raise InputError(f"the name of a {noun} holds a null character")
         known |= new
         return np.arange(len(known) - len(new), len(known))
+
+    def add_family(self, noun: str, name: str, dimensions: tuple[Dimension, ...]) -> None:
+        """Of the variables or constraints that were added last. A single one needs none."""
+        if dimensions and (size := math.prod(map(len, dimensions))):
+            self.families[noun].append(Family(name, dimensions, len(self.names[noun]) - size))
 
     def add_randoms(self, names: Sequence[str]) -> Ints:
         return identify(self.number, self.reserve("random value", names))

@@ -106,6 +106,6 @@ class BuiltProblem(Problem):
     @cached_property
     def resident_bytes(self) -> int:
         formulas = sum(formula.nbytes for formula, _ in self._formulas.values())
-        names = sum(len(c.columns.encoded()) + len(c.rows.encoded()) for c in self.classes)
+        names = sum(c.columns.nbytes + c.rows.nbytes for c in self.classes)
         levels = sum(level.resident_bytes for level in self._levels)
         return super().resident_bytes + formulas + names + levels + _WORKING_BYTES

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from numbers import Integral
@@ -30,6 +30,9 @@ class Axis:
     origin: Literal["declared", "selected", "plain"] = "declared"
     whole: tuple[Hashable, ...] | None = None  # the declared labels that it was selected from
     is_inserted: bool = False  # by x[:, None], which asks for NumPy's rule until the axis has labels
+    name: str | None = None  # of a pandas Index
+    level_names: tuple[str | None, ...] = ()  # of a MultiIndex
+    is_movable: bool = False  # the rows of a labelled matrix, which take the order of what they meet
 
     @classmethod
     def of(cls, index: Index) -> "Axis":
@@ -44,10 +47,13 @@ class Axis:
         labels = tuple(label.item() if isinstance(label, np.generic) else label for label in index)
         for label in (label for label in labels if not is_hashable(label)):
             raise InputError(f"a label is a name, a number or a tuple, not {label!r:.60}")
-        for label, count in Counter(map(_spelled, labels)).most_common(1):
+        for label, count in Counter(map(spelled, labels)).most_common(1):
             if count > 1:
                 raise InputError(f"the label {label!r} is in an index twice")
-        return cls(labels)
+        if not hasattr(index, "nlevels"):
+            return cls(labels)
+        names = tuple(None if name is None else str(name) for name in getattr(index, "names", [None]))
+        return cls(labels, level_names=names) if len(names) > 1 else cls(labels, name=names[0])
 
     @classmethod
     def plain(cls, length: int, is_inserted: bool = False) -> "Axis":
@@ -59,7 +65,7 @@ class Axis:
     def __str__(self) -> str:
         if self.origin == "plain":
             return f"{len(self)} values"
-        return "[" + ", ".join([*map(_spelled, self.labels[:3]), *["..."] * (len(self) > 3)]) + "]"
+        return "[" + ", ".join([*map(spelled, self.labels[:3]), *["..."] * (len(self) > 3)]) + "]"
 
     @property
     def is_broadcast(self) -> bool:
@@ -68,6 +74,20 @@ class Axis:
     @cached_property
     def positions(self) -> dict[Hashable, int]:
         return {label: position for position, label in enumerate(self.labels)}
+
+    @cached_property
+    def texts(self) -> tuple[str, ...]:
+        """Each label as it stands in a name."""
+        return tuple(map(spelled, self.labels))
+
+    @property
+    def is_named(self) -> bool:
+        return self.name is not None or any(self.level_names)
+
+    def at(self, positions: Ints) -> "Axis":
+        """A selection of its labels."""
+        labels = tuple(self.labels[position] for position in positions)
+        return Axis(labels, "selected", self.source, name=self.name, level_names=self.level_names)
 
     @cached_property
     def has_numbers(self) -> bool:
@@ -124,12 +144,11 @@ def describe(axes: Axes) -> str:
 def element_names(stem: str, axes: Axes) -> list[str]:
     if not axes:
         return [stem]
-    labels = ([_spelled(label) for label in axis.labels] for axis in axes)
-    return [f"{stem}[{','.join(index)}]" for index in product(*labels)]
+    return [f"{stem}[{','.join(index)}]" for index in product(*(axis.texts for axis in axes))]
 
 
-def _spelled(label: Any) -> str:
-    return ",".join(map(_spelled, label)) if isinstance(label, tuple) else str(label)
+def spelled(label: Any) -> str:
+    return ",".join(map(spelled, label)) if isinstance(label, tuple) else str(label)
 
 
 def align(left: Axes, right: Axes, may_grow: bool) -> tuple[Axes, Ints, Ints]:
@@ -159,6 +178,13 @@ def align(left: Axes, right: Axes, may_grow: bool) -> tuple[Axes, Ints, Ints]:
             result[place] = Axis.plain(length, axis.is_inserted or result[place].is_inserted)
         elif result[place].is_broadcast or (result[place].origin == "plain" and not axis.is_broadcast):
             result[place] = axis
+        elif axis.is_like(own := result[place]):
+            named = own if own.is_named else axis
+            is_movable = own.is_movable and axis.is_movable
+            if (own.is_named, own.is_movable) != (named.is_named, is_movable):
+                result[place] = replace(
+                    own, name=named.name, level_names=named.level_names, is_movable=is_movable
+                )
         places.append(place)
     axes = tuple(result)
     return axes, _spread(left, list(range(len(left))), axes), _spread(right, places, axes)
@@ -175,6 +201,8 @@ def _place(axis: Axis, among: Axes, beneath: int, taken: list[int], has_as_many:
     if len(alike) == 1:
         return alike[0]
     if alike and not (has_as_many and beneath in alike):
+        if axis.name is not None and len(named := [p for p in alike if among[p].name == axis.name]) == 1:
+            return named[0]
         raise InputError(
             f"the index {axis} fits more than one of {describe(among)}; "
             "write x[:, None] for the first, or x[None, :] for the last"
@@ -193,8 +221,13 @@ def _spread(own: Axes, places: list[int], axes: Axes) -> Ints:
 def is_keyed(value: Any) -> bool:
     """A mapping, or an object of pandas with labels of its own."""
     if hasattr(value, "iloc"):
-        return any(type(axis).__name__ != "RangeIndex" or axis.start for axis in value.axes)
+        return any(map(has_labels, value.axes))
     return isinstance(value, Mapping)
+
+
+def has_labels(index: Any) -> bool:
+    """Of a pandas Index: whether it does more than count."""
+    return type(index).__name__ != "RangeIndex" or bool(index.start)
 
 
 def plain_values(value: Any) -> Floats:
@@ -213,6 +246,8 @@ def plain_values(value: Any) -> Floats:
 
 def values_on(value: Any, axes: Axes) -> Floats:
     """A number for each element, from a number, an array, or a mapping by the labels of some of the axes."""
+    if hasattr(value, "numbers_on"):  # an expression, from `Model.data`
+        return np.asarray(value.numbers_on(axes))
     values = _by_labels(value, axes) if is_keyed(value) else plain_values(value)
     try:
         return np.broadcast_to(values, shape_of(axes))

@@ -1,17 +1,18 @@
 """Arrays of linear and quadratic expressions, whose coefficients may be random."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Literal, NoReturn
 
 import numpy as np
-import scipy.sparse as sp
 
-from ooc_solver.arrays import Ints
+from ooc_solver.arrays import Floats, Ints
 from ooc_solver.assembly.terms import Monomials
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder.axes import Axes, Axis
+from ooc_solver.builder.contraction import contract, make_pandas_defer
 from ooc_solver.errors import InputError
 
 Sense = Literal["<=", ">=", "=="]
@@ -27,6 +28,7 @@ class Expression:
 
     def __init__(self, axes: Axes, terms: Monomials, owner: object = None) -> None:
         self.axes, self.terms, self.owner = axes, terms, owner
+        make_pandas_defer(Expression)  # here, since pandas may be imported at any time
 
     @classmethod
     def of(cls, value: Any, like: Axes = ()) -> "Expression":
@@ -69,10 +71,38 @@ class Expression:
 
     def spread(self, axes: Axes) -> Monomials:
         """Its terms for each element of an array that has at least its axes."""
-        found, _, elements = ax.align(axes, self.axes, may_grow=False)
+        own = self._in_order_of(axes)
+        found, _, elements = ax.align(axes, own.axes, may_grow=False)
         if ax.shape_of(found) != ax.shape_of(axes):
             raise InputError(f"values over {ax.describe(self.axes)} do not fit {ax.describe(axes)}")
-        return self.terms.take(elements)
+        return own.terms.take(elements)
+
+    def numbers_on(self, axes: Axes) -> Floats:
+        """Its value for each element of an array that has at least its axes."""
+        if not self._is_constant:
+            raise InputError("expected numbers, not an expression with variables or random values")
+        terms, shape = self.spread(axes), ax.shape_of(axes)
+        return np.bincount(terms.at, terms.coefficients, math.prod(shape)).astype(float).reshape(shape)
+
+    @property
+    def _is_constant(self) -> bool:
+        return not (self.degree or self.terms.is_random.any())
+
+    def _in_order_of(self, axes: Axes) -> "Expression":
+        """With its movable axes in the order of those that have the same labels."""
+        ordered = self
+        for place, axis in enumerate(self.axes):
+            if not axis.is_movable or any(map(axis.is_like, axes)):
+                continue
+            for other in axes:
+                if other.origin == "declared" and other.positions.keys() == axis.positions.keys():
+                    elements = ax.numbering(self.axes).take([axis.positions[n] for n in other.labels], place)
+                    moved = replace(axis, labels=other.labels)
+                    ordered = ordered._elements(
+                        (*ordered.axes[:place], moved, *ordered.axes[place + 1 :]), elements
+                    )
+                    break
+        return ordered
 
     def __getitem__(self, key: Any) -> "Expression":
         is_label = bool(self.axes) and ax.is_hashable(key) and key in self.axes[0].positions
@@ -102,7 +132,7 @@ class Expression:
         """Sum over all elements, or over one index.
 
         Args:
-            over: The index, by its labels or its position. By default, all indexes.
+            over: The index, by its name, its labels or its position. By default, all indexes.
             axis, out: Passed by `np.sum`. `axis` is the same as `over`, and `out` is not used.
 
         Returns:
@@ -119,9 +149,12 @@ class Expression:
     def _place(self, index: Any) -> int:
         if isinstance(index, Integral):
             places = [p for p in range(len(self.axes)) if int(index) in (p, p - len(self.axes))]
+        elif isinstance(index, str):
+            places = [place for place, axis in enumerate(self.axes) if axis.name == index]
         else:
-            labels = Axis.of(index).labels
-            places = [place for place, axis in enumerate(self.axes) if axis.labels == labels]
+            wanted = Axis.of(index)
+            places = [place for place, axis in enumerate(self.axes) if axis.labels == wanted.labels]
+            places = [place for place in places if self.axes[place].name == wanted.name is not None] or places
         if len(places) != 1:
             fault = "fits several indexes" if places else "is no index"
             raise InputError(f"{index!r:.60} {fault} of {ax.describe(self.axes)}; give its place, from 0")
@@ -131,7 +164,7 @@ class Expression:
         """Shift the elements by one along an index.
 
         Args:
-            over: The index, by its labels or its position. By default, the last index.
+            over: The index, by its name, its labels or its position. By default, the last index.
             first: The predecessor of the first element. By default, the last element.
 
         Returns:
@@ -148,9 +181,10 @@ class Expression:
         return Expression(self.axes, Monomials.join(terms), _owner(self, start))
 
     def _paired(self, value: Any, may_grow: bool) -> tuple[Axes, Monomials, Monomials, object]:
-        other = Expression.of(value, self.axes)
-        axes, own, theirs = ax.align(self.axes, other.axes, may_grow)
-        return axes, self.terms.take(own), other.terms.take(theirs), _owner(self, other)
+        other = Expression.of(value, self.axes)._in_order_of(self.axes)
+        ordered = self._in_order_of(other.axes)
+        axes, own, theirs = ax.align(ordered.axes, other.axes, may_grow)
+        return axes, ordered.terms.take(own), other.terms.take(theirs), _owner(self, other)
 
     def __add__(self, other: Any) -> "Expression":
         axes, left, right, owner = self._paired(other, may_grow=False)
@@ -179,16 +213,17 @@ class Expression:
 
     def __truediv__(self, other: Any) -> "Expression":
         if isinstance(other, Expression):
-            other.__rtruediv__(self)
-        values = ax.values_on(other, self.axes) if ax.is_keyed(other) else ax.plain_values(other)
-        if not values.all():
-            raise InputError("an expression is divided by zero")
-        return self * (1 / values)
-
-    def __rtruediv__(self, other: Any) -> NoReturn:
-        raise InputError(
-            "only numbers can divide; multiply out a variable, or make a reciprocal the random value"
+            return self * other.__rtruediv__(1.0)
+        return self * _reciprocal(
+            ax.values_on(other, self.axes) if ax.is_keyed(other) else ax.plain_values(other)
         )
+
+    def __rtruediv__(self, other: Any) -> "Expression":
+        if not self._is_constant:
+            raise InputError(
+                "only numbers can divide; multiply out a variable, or make a reciprocal the random value"
+            )
+        return self._like(self.axes, Monomials.constant(_reciprocal(self.numbers_on(self.axes)))) * other
 
     def __pow__(self, power: Any) -> "Expression":
         if not isinstance(power, int | float) or power not in (1, 2):
@@ -196,31 +231,27 @@ class Expression:
         return self * self if power == 2 else self
 
     def __matmul__(self, other: Any) -> "Expression":
-        """Sums over its last index and the other's first."""
-        if _is_matrix(other) and len(self.axes) == 1:
-            return self.__rmatmul__(other.T if hasattr(other, "T") else np.transpose(other))
+        """Sums over its last index and the other's first, unless the other's labels say which."""
+        if _is_matrix(other):
+            transposed = other.T if hasattr(other, "T") else ax.plain_values(other).T
+            return self._like(*contract(transposed, self.axes, self.terms, is_left=False)[:2])
+        if len(self.axes) > 1 and _is_series(other) and not set(self.axes[-1].labels) <= set(other.index):
+            return self.__rmatmul__(other)
         right = Expression.of(other, self.axes[-1:])
         if not self.axes or len(right.axes) != 1 or not self.axes[-1].fits(right.axes[0]):
             raise InputError(f"@ cannot join {ax.describe(self.axes)} and {ax.describe(right.axes)}")
         return (self * right._like((Axis.plain(len(right.axes[0])),), right.terms)).sum(-1)
 
     def __rmatmul__(self, other: Any) -> "Expression":
-        if len(self.axes) != 1:
-            raise InputError(
-                f"a matrix multiplies an expression with one index, not {ax.describe(self.axes)}"
-            )
-        if not _is_matrix(other):
+        if _is_matrix(other):
+            return self._like(*contract(other, self.axes, self.terms, is_left=True)[:2])
+        if len(self.axes) < 2:
             return self @ other
-        rows = None
-        if ax.is_keyed(other):
-            rows = Axis.of(other.index)
-            other = [ax.values_on(row, self.axes) for _, row in other.iterrows()]
-        matrix = sp.coo_array(other if sp.issparse(other) else ax.plain_values(other))
-        if matrix.shape[1] != len(self.axes[0]):
-            raise InputError(f"a matrix of shape {matrix.shape} cannot multiply {len(self.axes[0])} elements")
-        terms = self.terms.take(matrix.col)
-        terms = terms.scaled(ax.plain_values(matrix.data)[terms.at]).moved(matrix.row[terms.at].astype(int))
-        return self._like((Axis.plain(matrix.shape[0]) if rows is None else rows,), terms)
+        row = other.to_frame(0).T if _is_series(other) else ax.plain_values(other)[None]
+        if row.ndim != 2:
+            raise InputError(f"@ takes a vector or a matrix, not an array of shape {row.shape[1:]}")
+        axes, terms, place = contract(row, self.axes, self.terms, is_left=True)
+        return self._like(axes[:place] + axes[place + 1 :], terms)
 
     def _compared(self, value: Any, sense: Sense) -> "Relation":
         other = Expression.of(value, self.axes)
@@ -268,6 +299,16 @@ def _owner(*items: Expression) -> object:
     return next(iter(owners), None)
 
 
+def _reciprocal(values: Floats) -> Floats:
+    if not values.all():
+        raise InputError("an expression is divided by zero")
+    return 1 / values
+
+
+def _is_series(value: Any) -> bool:
+    return hasattr(value, "to_frame") and ax.is_keyed(value)
+
+
 def _is_matrix(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and isinstance(value[0], list | tuple | np.ndarray)
@@ -299,4 +340,4 @@ def _select(axis: Axis, key: Any) -> tuple[Ints, Axis | None]:
         return np.array([axis.find(key)]), None
     if axis.origin == "plain":
         return positions, Axis.plain(len(positions), axis.is_inserted)
-    return positions, Axis(tuple(axis.labels[at] for at in positions), "selected", axis.source)
+    return positions, axis.at(positions)

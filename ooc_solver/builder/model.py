@@ -8,9 +8,11 @@ import numpy as np
 
 from ooc_solver.assembly.levels import Level, RepeatedLevel
 from ooc_solver.assembly.problem import BuiltProblem
-from ooc_solver.assembly.terms import parts_of, positions_of
+from ooc_solver.assembly.terms import Monomials, parts_of, positions_of
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder import branching
+from ooc_solver.builder.axes import Index
+from ooc_solver.builder.expression import Expression
 from ooc_solver.builder.node_table import NodeTable, open_node_table
 from ooc_solver.builder.randoms import ListedOutcomes
 from ooc_solver.builder.stage import Stage, StageList, checked_name
@@ -65,6 +67,35 @@ class Model:
         """
         self._table = table, decimal
 
+    def data(
+        self,
+        table: Any,
+        *index: Index,
+        column: str = "value",
+        default: Any = None,
+        decimal: str | None = None,
+    ) -> Expression:
+        """Read numbers from a long table, which has a row for each combination of labels.
+
+        Args:
+            table: A DataFrame, or a CSV or Parquet file.
+            *index: Each a pandas Index with the name of its column in the table.
+            column: The column that holds the numbers.
+            default: The number for a combination that has none. Without it, that is an error.
+            decimal: A CSV file's decimal mark, "." or ",", if it is in doubt.
+
+        Returns:
+            The numbers, as an expression that any stage may use.
+        """
+        from ooc_solver.builder.long_table import read_data  # it needs pandas
+
+        if not isinstance(column, str):
+            raise InputError(f"column must be the name of a column, not {column!r:.60}")
+        axes = tuple(map(ax.Axis.of, index))
+        return Expression(
+            axes, Monomials.constant(np.asarray(read_data(table, axes, column, default, decimal)))
+        )
+
     def expectation(self, name: str, relation: Any, *, lower: Any = None, upper: Any = None) -> None:
         """Add a constraint on the expected value of an expression.
 
@@ -86,6 +117,9 @@ class Model:
             for number, share in shares.items():
                 self._stages.check_known(number, share)
             rows = self._stages[0].part.add_rows(names, body.select(owners < 0), *limits)
+            self._stages[0].part.add_family(
+                "constraint", checked_name(name), self._stages.dimensions.of(axes)
+            )
             self._expectations += len(names)
             for number, share in shares.items():
                 part = self._stages[number].part

@@ -77,22 +77,7 @@ class Randoms(dict[str, Random]):
             self._check_nesting(given, dicts)
             values = self.of_dicts(dicts)
             own = {key: [d.get(key) for d in dicts] for key in RESERVED[:2] if any(key in d for d in dicts)}
-        if not (count := len(values)):
-            raise InputError("there is no outcome")
-        for key, other in (("name", names), ("probability", probabilities)):
-            if other is not None and key in own:
-                raise InputError(f"each outcome's {key} is given twice")
-            if other is not None:
-                own[key] = _in_order(other, key, own.get("name"), _labels_of(given), range(count))
-            if key in own and (found := sum(item is not None for item in own[key])) != count:
-                raise InputError(f"there are {count} outcomes, but a {key} for {found}")
-        index = list(given.index) if hasattr(given, "iloc") else []
-        if len(set(index)) == len(index) == count and all(isinstance(label, str) for label in index):
-            own.setdefault("name", index)
-        labels = [str(name) for name in own["name"]] if "name" in own else None
-        if labels and len(set(labels)) < count:
-            raise InputError("two outcomes have the same name")
-        return ListedOutcomes(values, as_probabilities(own.get("probability", [1 / count] * count)), labels)
+        return described(values, own, given, probabilities, names)
 
     def _check_nesting(self, given: Any, dicts: list[Mapping[str, Any]]) -> None:
         for outcome in dicts if isinstance(given, Mapping) else ():
@@ -112,7 +97,7 @@ class Randoms(dict[str, Random]):
         places = table.find_optional(self.elements)
         probability, name = table.find(*PROBABILITY), table.find("name")
         if probability is None and not has_probabilities:
-            _refuse_unnamed_probabilities(table)
+            refuse_unnamed_probabilities(table)
         blocks, own = [np.zeros((0, len(places)))], dict[str, list[Any]]()
         for rows in table.batches():
             blocks.append(self.completed(table.matrix(rows, places), table, rows.lines))
@@ -137,7 +122,29 @@ class Randoms(dict[str, Random]):
         return values
 
 
-def _refuse_unnamed_probabilities(table: UserTable) -> None:
+def described(
+    values: Floats, own: dict[str, list[Any]], given: Any, probabilities: Any, names: Any
+) -> ListedOutcomes:
+    """With names and probabilities: the `own` of what was `given`, or those passed beside it."""
+    if not (count := len(values)):
+        raise InputError("there is no outcome")
+    for key, other in (("name", names), ("probability", probabilities)):
+        if other is not None and key in own:
+            raise InputError(f"each outcome's {key} is given twice")
+        if other is not None:
+            own[key] = _in_order(other, key, own.get("name"), _labels_of(given), range(count))
+        if key in own and (found := sum(item is not None for item in own[key])) != count:
+            raise InputError(f"there are {count} outcomes, but a {key} for {found}")
+    index = list(given.index) if hasattr(given, "iloc") else []
+    if len(set(index)) == len(index) == count and all(isinstance(label, str) for label in index):
+        own.setdefault("name", index)
+    labels = [str(name) for name in own["name"]] if "name" in own else None
+    if labels and len(set(labels)) < count:
+        raise InputError("two outcomes have the same name")
+    return ListedOutcomes(values, as_probabilities(own.get("probability", [1 / count] * count)), labels)
+
+
+def refuse_unnamed_probabilities(table: UserTable) -> None:
     """Equal probabilities would be a wrong guess beside an unused column that looks like weights."""
     totals = dict.fromkeys(table.unused(), 0.0)
     for rows in table.batches() if totals else ():

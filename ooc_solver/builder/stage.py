@@ -10,9 +10,11 @@ from ooc_solver.assembly.parts import Part
 from ooc_solver.assembly.terms import NONE, Monomials, parts_of
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder.axes import Axes, Axis, Index
+from ooc_solver.builder.dimensions import Dimensions
 from ooc_solver.builder.expression import Expression, Relation
-from ooc_solver.builder.randoms import ListedOutcomes, Randoms
+from ooc_solver.builder.randoms import ListedOutcomes, Randoms, described
 from ooc_solver.errors import InputError, context
+from ooc_solver.io.tables.characters import loose
 from ooc_solver.model.tree import OPERATIONAL
 
 
@@ -21,6 +23,10 @@ class StageList(list["Stage"]):
 
     __hash__ = object.__hash__  # type: ignore[assignment]
     __eq__ = object.__eq__
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.dimensions = Dimensions()
 
     def add(self, name: str, parent: int, group: str = "strategic") -> "Stage":
         if any(stage.name == checked_name(name) for stage in self):
@@ -109,7 +115,8 @@ class Stage:
 
         Args:
             name: The variable's name. An element is named like `name[label]`.
-            *index: Lists of labels, or counts. There is an element for each combination.
+            *index: Lists of labels, or counts. There is an element for each combination. A pandas Index
+                also gives the index its name.
             lower, upper: The bounds, which may be random. None is no bound.
             cost: The coefficient in the objective, which may be random.
 
@@ -125,6 +132,7 @@ class Stage:
                 raise InputError("a cost cannot hold a variable; give the product to objective()")
             rates = self._known(rate.spread(axes))
             columns = self.part.add_columns(ax.element_names(checked_name(name), axes), *bounds)
+            self.part.add_family("variable", checked_name(name), stages.dimensions.of(axes))
             terms = Monomials.single(columns)
             self.part.add_objective(terms.times(rates))
             return Expression(axes, terms, stages)
@@ -158,6 +166,7 @@ class Stage:
         with self.about(f"constraint {checked_name(name)!r:.60}"):
             axes, *terms = self._stages.rows(relation, lower, upper)
             self.part.add_rows(ax.element_names(checked_name(name), axes), *map(self._known, terms))
+            self.part.add_family("constraint", checked_name(name), self._stages.dimensions.of(axes))
 
     def objective(self, expression: Any) -> None:
         """Add to the objective of each node of this stage.
@@ -184,7 +193,13 @@ class Stage:
         return self._stages.add(f"{self.name} operations" if name is None else name, number, OPERATIONAL)
 
     def outcomes(
-        self, outcomes: Any, probabilities: Any = None, *, names: Any = None, decimal: str | None = None
+        self,
+        outcomes: Any,
+        probabilities: Any = None,
+        *,
+        names: Any = None,
+        by: str | None = None,
+        decimal: str | None = None,
     ) -> None:
         """Give every node of the previous stage the same children.
 
@@ -192,13 +207,31 @@ class Stage:
             outcomes: The random values: a dict of lists, a list of dicts, a dict of dicts, or a table.
             probabilities: One for each outcome, conditional on the parent. By default they are equal.
             names: One for each outcome. A node's label is the names along its path.
+            by: The column that names the outcome in a long table, which also has a column for each index.
+                `outcomes` is then such a table, or a dict of them by the names of random values.
             decimal: A CSV file's decimal mark, "." or ",", if it is in doubt.
         """
         with self.about("the outcomes"):
-            listed = self.randoms.listed(outcomes, probabilities, names, decimal)
+            if by is None:
+                listed = self.randoms.listed(outcomes, probabilities, names, decimal)
+            else:
+                listed = self._long_outcomes(outcomes, probabilities, names, by, decimal)
             if not self.part.number and len(listed.values) > 1:
                 raise InputError("the first stage has one node, so put a stage before it")
             self._supply(listed)
+
+    def _long_outcomes(
+        self, given: Any, probabilities: Any, names: Any, by: Any, decimal: str | None
+    ) -> ListedOutcomes:
+        from ooc_solver.builder.long_table import read_outcomes  # it needs pandas
+
+        if not isinstance(by, str):
+            raise InputError(f"by must be the name of a column, not {by!r:.60}")
+        values, own = read_outcomes(self.randoms, given, by, decimal, probabilities is not None)
+        if hasattr(probabilities, "items"):  # the outcomes' names are text, even if they are years
+            by_name = {loose(str(name)): probability for name, probability in probabilities.items()}
+            probabilities = by_name if by_name.keys() == set(own["name"]) else probabilities
+        return described(values, own, None, probabilities, names)
 
     def branches(self, function: Callable[..., Any], *, batch: bool = False) -> None:
         """Have `build` get the children of each node of the previous stage from a function.

@@ -209,13 +209,17 @@ class UserTable:
         values = np.empty(len(cells))
         for at, cell in enumerate(cells):
             try:
-                values[at] = numerals.read_number(cell, self._mark)
+                values[at] = self.number(cell)
             except InputError:
                 raise
             except ValueError as error:
                 cause = f"{cell!r:.60} under {self.header[place]!r} {error}"
                 raise self.error(rows.lines[at], cause) from None
         return values
+
+    def number(self, cell: str) -> float:
+        """Raises ValueError for a cell that is not a number."""
+        return numerals.read_number(cell, self._mark)
 
     def matrix(self, rows: Rows, places: Sequence[int | None]) -> Floats:
         """The numbers of several columns side by side. A place of None gives a column of NaN."""
