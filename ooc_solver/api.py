@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 Location = str | os.PathLike[str]
 
+_SHARP_TOL, _SHARP_COLUMNS = 1e-8, 400_000
+
 
 def solve(
     problem: "Source",
@@ -111,7 +113,7 @@ def solve_linopy(
 
     Args:
         model, scenarios, probabilities, relax: As in `from_linopy`.
-        **options: Those of `solve`, such as `memory` and `tol`.
+        **options: Those of `solve`, such as `memory`. The default `tol` is as in `optimize_network`.
 
     Returns:
         The result. If it has no optimum, the model gets only its status, and there is a warning.
@@ -122,7 +124,7 @@ def solve_linopy(
     options, budget = _with_budget(options)
     with reading_within(budget):
         problem = from_linopy(model, scenarios=scenarios, probabilities=probabilities, relax=relax)
-    result = solve(problem, **options)
+    result = _solve_for_tables(problem, options)
     if not answers.write_answer(model, scenarios, result):
         _warn_unsolved("model", result)
     return result
@@ -146,7 +148,8 @@ def optimize_network(
         assign_all_duals: Write the duals of all constraints into the tables.
         relax: Solve the continuous relaxation of unit commitment and of modular expansion.
         **options: Those of `solve`, such as `memory` and `tol`, and those of PyPSA's `optimize` that shape
-            the model, such as `multi_investment_periods` and `transmission_losses`.
+            the model, such as `multi_investment_periods` and `transmission_losses`. Without `tol`, a model of up
+            to 400,000 columns is solved to 1e-8 unless that stalls, and any other to 1e-6.
 
     Returns:
         The result. If it has no optimum, the tables stay as they were, and there is a warning.
@@ -159,7 +162,7 @@ def optimize_network(
     source = NetworkSource(network, shaping | {"snapshots": snapshots}, extra_functionality, relax)
     with reading_within(budget):
         problem = source.problem()
-    result = solve(problem, **options)
+    result = _solve_for_tables(problem, options)
     if not source.write_answer(result, assign_all_duals):
         _warn_unsolved("network", result)
     return result
@@ -173,6 +176,17 @@ def _with_budget(options: dict[str, Any]) -> tuple[dict[str, Any], "Budget"]:
         raise InputError(f"{name} is not an option of this solver")
     checked = _options(options)
     return options | {"memory": checked.memory}, budget_of(checked)
+
+
+def _solve_for_tables(problem: "Problem", options: dict[str, Any]) -> "Result":
+    """Users of linopy are used to prices as exact as HiGHS gives them, which costs a small model little."""
+    columns = sum(node_class.count * len(node_class.columns) for node_class in problem.classes)
+    if "tol" in options or columns > _SHARP_COLUMNS:
+        return solve(problem, **options)
+    result = solve(problem, tol=_SHARP_TOL, **options)
+    if result.status == "stalled":
+        result = solve(problem, **options | {"resume": False, "overwrite": True})
+    return result
 
 
 def _warn_unsolved(subject: str, result: "Result") -> None:

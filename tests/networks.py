@@ -29,9 +29,10 @@ def network(scenarios=None, periods=None, hours=12, seed=0):
     n.add("Generator", wind, carrier="wind", p_max_pu=available, **costs, **grows)
     costs = {"capital_cost": [100, 110, 120], "marginal_cost": series(gas, 40, 60)}
     n.add("Generator", gas, carrier="gas", **costs, **grows)
+    n.add("Generator", buses + " shed", bus=buses, p_nom=200, marginal_cost=series(buses + " shed", 500, 600))
     battery = {"max_hours": 3, "efficiency_store": 0.9, "cyclic_state_of_charge": True, "standing_loss": 0.01}
     n.add("StorageUnit", "battery", bus="north", carrier="battery", p_nom=20, marginal_cost=0.3, **battery)
-    n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", constant=15.0 * len(n.snapshots))
+    n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", constant=45.0 * len(n.snapshots))
     if periods:
         n.generators.loc["north wind", ["build_year", "lifetime"]] = periods[-1], 30
     if scenarios:

@@ -9,6 +9,7 @@ from ooc_solver.model.problem import Problem
 from ooc_solver.sizes import MIB
 
 LARGE = 150_000  # entries of a node that may be worth cutting
+SHARED_FACTOR = 3  # a cut costs iterations, which threads make up for only in a node so many times larger
 FEW_NODES = 4  # so few leave threads idle
 ENTRY_BYTES, LINE_BYTES, FIXED_BYTES = 10, 24, 96 * MIB  # the last is for compiling, and for one block
 
@@ -33,7 +34,7 @@ def classes_to_cut(model: Problem, effort: Effort) -> dict[int, str]:
         size, count = node_class.entries, node_class.count
         if node_class.blocks is not None:
             chosen[class_index] = "as its columns are labelled"
-        elif size >= LARGE and 0 < count <= FEW_NODES and 4 * count * size >= total:
+        elif size >= SHARED_FACTOR * LARGE and 0 < count <= FEW_NODES and 4 * count * size >= total:
             chosen[class_index] = "to share among threads and to save memory"
         elif size >= LARGE and count and effort == Effort.MOST:
             chosen[class_index] = "to fit the budget"

@@ -19,6 +19,7 @@ from ooc_solver.runtime.spool import Spool
 MATRICES = ("W", "T", "Q")
 UNION_GROWTH, UNION_ROOM = 1.25, 200  # the entries that a class may have, beside those of its largest block
 MOST_TRIED = 4  # classes of its size that a leaf is compared with
+BATCH_NUMBERS = 2**17  # in the maps of the blocks that are worked on together
 MOST_CLASSES = 300  # each costs Python time in every pass, and memory for its analysis
 
 # For each field: the map that it is read through, the node's fields that the map numbers, and the values of
@@ -47,6 +48,9 @@ class _Union:
 
     def admits(self, keys: dict[str, Ints], is_forced: bool) -> bool:
         """If so, it now has those entries."""
+        if all(np.array_equal(own, self.keys[name]) for name, own in keys.items()):
+            self.largest = sum(map(len, keys.values()))
+            return True
         new = {name: own[~np.isin(own, self.keys[name], assume_unique=True)] for name, own in keys.items()}
         largest = max(self.largest, sum(map(len, keys.values())))
         total = sum(len(self.keys[name]) + len(new[name]) for name in keys)
@@ -97,14 +101,19 @@ class BlockClass:
         self.is_random = dict.fromkeys(_SOURCES, False)  # whether a field depends on the model's node too
         base: dict[str, Floats] = {}
         varies: dict[str, np.ndarray] = {}
-        for place, block in enumerate(union.blocks):
-            maps = self._maps_of(pieces.piece(block, parent_places), union)
+        step = max(1, BATCH_NUMBERS // sum(lengths.values(), 1))
+        for start in range(0, self.count, step):
+            places = slice(start, start + step)
+            batch = [
+                self._maps_of(pieces.piece(block, parent_places), union) for block in union.blocks[places]
+            ]
+            maps = {name: np.stack([own[name] for own in batch]) for name in lengths}
             for name, numbers in maps.items():
-                self._maps[name].append(numbers[None])
+                self._maps[name].append(numbers)
             for name, (through, _, _) in _SOURCES.items():
-                values, is_random = self._values(name, place, maps[through], None)
-                differs = is_random | (values != base.setdefault(name, values))
-                varies[name] = differs | varies.get(name, False)
+                values, is_random = self._values(name, places, maps[through], None)
+                differs = is_random | (values != base.setdefault(name, values[0].copy()))
+                varies[name] = differs.any(axis=0) | varies.get(name, False)
                 self.is_random[name] |= bool(is_random.any())
         fields = {name: self._field(name, base[name], varies[name]) for name in _SOURCES}
         fields["constant"] = whole.fields["constant"] if self.level == 0 else Field(np.zeros(1))
@@ -151,14 +160,17 @@ class BlockClass:
         return self._maps[name].read(start, stop)
 
     def varying_values(self, name: str, place: int, node_values: NodeValues) -> Floats:
-        numbers = self.map(_SOURCES[name][0], place, place + 1)[0, self.node_class.fields[name].varying]
-        return self._values(name, place, numbers, node_values)[0]
+        numbers = self.map(_SOURCES[name][0], place, place + 1)[:, self.node_class.fields[name].varying]
+        return self._values(name, slice(place, place + 1), numbers, node_values)[0][0]
 
     def _values(
-        self, name: str, place: int, numbers: Ints, node_values: NodeValues | None
+        self, name: str, blocks: slice, maps: Ints, node_values: NodeValues | None
     ) -> tuple[Floats, np.ndarray]:
-        """And which of them vary among the model's nodes. Without `node_values` those are the base's."""
-        _, sources, constants = _SOURCES[name]
+        """A row for each block, and which of them vary among the model's nodes.
+
+        Without `node_values` those are the base's.
+        """
+        (_, sources, constants), numbers = _SOURCES[name], maps.ravel()
         values, is_random = np.array(constants)[(-1 - numbers).clip(0)], np.zeros(len(numbers), bool)
         for source, places, positions in self._positions(sources, numbers):
             own = self._whole.fields[source]
@@ -168,8 +180,9 @@ class BlockClass:
                 is_random[places] = is_found = own.varying[columns] == positions
                 if node_values is not None and is_found.any():
                     values[places[is_found]] = node_values(source)[columns[is_found]]
+        values, is_random = values.reshape(maps.shape), is_random.reshape(maps.shape)
         if name in ("cost", "Q"):  # so that the expectation over the blocks is their sum
-            values /= self.path_probabilities[place]
+            values /= self.path_probabilities[blocks, None]
         return values, is_random
 
     def _positions(self, sources: tuple[str, ...], numbers: Ints) -> Iterator[tuple[str, Ints, Ints]]:

@@ -219,8 +219,13 @@ def _padded(blocks: list[list[Ints]]) -> Ints:
 
 def _places(numbers: Ints, wanted: Ints) -> Ints:
     """Where each wanted number stands among the numbers, or -1."""
-    if not len(numbers):
+    if not len(numbers) or not len(wanted):
         return np.full(len(wanted), -1)
+    first, last = int(numbers.min()), int(numbers.max())
+    if last - first < 4 * len(wanted):  # a table is then quicker than a search
+        table = np.full(last - first + 3, -1)
+        table[numbers[::-1] - first + 1] = np.arange(len(numbers))[::-1]
+        return table.take(wanted - first + 1, mode="clip")
     order = np.argsort(numbers, kind="stable")
     found = order[numbers[order].searchsorted(wanted).clip(max=len(order) - 1)]
     return np.where(numbers[found] == wanted, found, -1)

@@ -12,6 +12,7 @@ SHAPES = ("chain", "cycle", "arrow", "long rows", "everything")
 
 def force_cuts(monkeypatch, size=40):
     monkeypatch.setattr(blocks, "LARGE", 60)
+    monkeypatch.setattr(blocks, "SHARED_FACTOR", 1)
     monkeypatch.setattr(blocks, "FEW_NODES", 100)
     for name, value in dict(LEAST_SLICE=size, MOST_SLICE=size, LEAST_LEAF=10, LONG_LINE=12).items():
         monkeypatch.setattr(dissection, name, value)

@@ -17,7 +17,7 @@ WEIGHTS = pd.Series([0.2, 0.5, 0.3], SCENARIOS)
 
 def two_stage(seed=0, variant="", sense="min"):
     """Random costs and data make the primal and the dual solution unique."""
-    rng, m = np.random.default_rng(seed), linopy.Model(freeze_constraints=variant == "frozen")
+    rng, m = np.random.default_rng(seed), linopy.Model()
 
     def random(*indexes):
         return xr.DataArray(rng.uniform(0.2, 1, [len(index) for index in indexes]), indexes)
@@ -28,14 +28,20 @@ def two_stage(seed=0, variant="", sense="min"):
     shed = m.add_variables(0, coords=[SCENARIOS, HOURS], name="shed")
     share = random(SCENARIOS, PLANTS, HOURS)
     m.add_constraints(output - size * share <= 0, name="capacity", mask=is_running)
-    m.add_constraints(output.sum("plant") + shed == 10 * random(SCENARIOS, HOURS), name="balance")
+    m.add_constraints(
+        output.sum("plant") + shed == 10 * random(SCENARIOS, HOURS),
+        name="balance",
+        freeze=variant == "frozen",
+    )
     m.add_constraints(size * random(SCENARIOS, PLANTS) <= 6, name="land")
     weights = xr.DataArray(WEIGHTS)
     cost = (size * random(PLANTS)).sum() + (weights * random(HOURS, PLANTS) * output).sum()
     cost += (weights * (8 + random(SCENARIOS, HOURS)) * shed).sum()
     by_scenario = output.sel(plant="a", drop=True).sum("hour")
     if variant == "summed":
-        m.add_constraints((weights * output).sum(["scenario", "hour"]) - size <= 0.3, name="mean")
+        m.add_constraints(
+            (weights * output).sum(["scenario", "hour"]) - size <= 0.3 * random(PLANTS), name="mean"
+        )
     if variant == "scalar":
         for scenario in SCENARIOS[1:]:
             m.add_constraints(by_scenario.sel(scenario=scenario, drop=True) <= 0.4, name=f"cap-{scenario}")
@@ -45,11 +51,11 @@ def two_stage(seed=0, variant="", sense="min"):
         m.add_constraints(by_scenario.sel(scenario=SCENARIOS[::-2]) - spare <= 0.1, name="some")
         cost += 0.01 * spare.sum()
     if variant == "quadratic":
-        both = output.sel(plant="a", drop=True) + shed
-        cost = cost + 0.05 * (both * both).sum() + 0.1 * (size * size).sum()
+        first = output.sel(plant="a", drop=True)
+        cost = 0.1 * (first * first + first * shed + shed * shed).sum() + 0.1 * (size * size).sum() + cost
     if variant == "coupled":
-        both = by_scenario.sel(scenario="dry", drop=True) - size.sel(plant="a", drop=True)
-        cost = cost + 0.1 * both * both
+        first, second = shed.isel(scenario=0, hour=0, drop=True), size.sel(plant="a", drop=True)
+        cost = 0.1 * (first * first - first * second + second * second) + cost
     if variant == "tied":
         for hour in range(12):
             m.add_constraints(output.isel(hour=hour % 4).sum("scenario") <= 3 + hour + random(PLANTS))

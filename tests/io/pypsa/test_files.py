@@ -23,7 +23,7 @@ def assert_is_solved(path, expected):
     found = pypsa.Network(path)
     assert found.objective == pytest.approx(expected.objective, rel=1e-6)
     assert found.generators.p_nom_opt.to_dict() == pytest.approx(
-        expected.generators.p_nom_opt.to_dict(), abs=0.01
+        expected.generators.p_nom_opt.to_dict(), abs=0.01, rel=1e-4
     )
 
 

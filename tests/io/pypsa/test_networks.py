@@ -118,7 +118,7 @@ def test_an_infeasible_network_is_explained_and_left_as_it_was():
     n.generators["p_nom_max"] = 1000.0
     n.remove("GlobalConstraint", "co2")
     n.loads_t.p_set.loc["2030-01-01 01:00", "south"] = 1e4
-    with pytest.warns(ooc.ModelWarning, match=r"infeasible.*Bus-nodal_balance\[south,2030-01-01T01:00\]"):
+    with pytest.warns(ooc.ModelWarning, match=r"infeasible.*Bus-nodal_balance\[2030-01-01T01:00,south\]"):
         assert ooc.optimize_network(n).status == "infeasible"
     assert not n.is_solved and n.generators_t.p.empty
 
