@@ -50,8 +50,8 @@ def dimension_of(axis: Axis, name: str) -> Dimension:
 def _typed(labels: Sequence[Any]) -> NDArray[Any]:
     """Numbers and times keep their type, and all else becomes text."""
     if all(isinstance(label, int | float | np.integer | np.floating) for label in labels):
-        if (numbers := np.array(labels)).dtype != object:  # unless an integer is too long
-            return numbers
+        if all(isinstance(label, float | np.floating) or abs(int(label)) < 2**63 for label in labels):
+            return np.array(labels)
     elif all(isinstance(label, date) for label in labels):
         return np.array(list(map(as_time, labels)), "M8[us]")
     return np.array(list(map(spelled, labels)), object)

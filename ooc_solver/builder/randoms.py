@@ -93,6 +93,7 @@ class Randoms(dict[str, Random]):
     ) -> tuple[Floats, dict[str, list[Any]]]:
         numeric = [*self.elements, *PROBABILITY]
         table = UserTable(source, [*numeric, "name"], numeric, decimal)
+        self._refuse_long(table)
         self.check_columns(table)
         places = table.find_optional(self.elements)
         probability, name = table.find(*PROBABILITY), table.find("name")
@@ -109,6 +110,19 @@ class Randoms(dict[str, Random]):
             if name is not None:
                 own.setdefault("name", []).extend(table.texts(rows, name))
         return np.concatenate(blocks), own
+
+    def _refuse_long(self, table: UserTable) -> None:
+        for name, (axes, span, default) in self.items():
+            has_indexes = bool(axes) and all(axis.name in table.header for axis in axes)
+            if (
+                has_indexes
+                and default is None
+                and all(table.find(own) is None for own in self.elements[span])
+            ):
+                raise InputError(
+                    f"{table.label} has a column for each index of {name!r}, so it is a long table; "
+                    "pass by= with the column that names the outcomes"
+                )
 
     def check_columns(self, table: UserTable) -> None:
         """Require a column for each element that has no default."""

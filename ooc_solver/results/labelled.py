@@ -212,7 +212,8 @@ class _ChunkReader:
         self._read, self._what, self._sources, self._weights = read, what, sources, weights
         self._counts = {k: int(tree.classes[k].count) for k in sources}
         self._widths = {k: 1 + len(tree.classes[k].columns) + len(tree.classes[k].rows) for k in sources}
-        self._lock = SerializableLock()  # a live solution is not thread-safe, and a read takes whole nodes
+        # All arrays share the lock: a live solution is not thread-safe, and each read takes whole nodes.
+        self._lock = SerializableLock("ooc-solver results")
 
     def lazy(self, shape: tuple[int, ...]) -> da.Array:
         steps, room = list[int](), CHUNK_VALUES

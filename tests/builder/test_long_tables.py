@@ -20,14 +20,14 @@ TABLE = """scenario,hour,bus,load,price,probability
 """
 
 
-def read(table, *probabilities, default=None):
+def read(table, *probabilities, default=None, by="scenario"):
     """The loads and the weighted prices, as the extensive form has them."""
     model = ooc.Model()
     model.stage()
     stage = model.stage()
     load, price = stage.random("load", HOURS, BUSES, default=default), stage.random("price", HOURS)
     stage.constraint("demand", stage.variable("made", HOURS, BUSES, cost=price) >= load)
-    stage.outcomes(table, *probabilities, by="scenario")
+    stage.outcomes(table, *probabilities, by=by)
     form = extensive_form(model.build())
     return form.row_lower.tolist(), form.cost[::2].tolist()
 
@@ -78,6 +78,11 @@ def test_every_form_of_the_table_gives_the_same_model(saved, tmp_path):
 def test_a_fault_is_refused_with_its_file_and_line(saved, old, new, cause):
     with pytest.raises(ooc.InputError, match=f"series.csv.*{cause}"):
         read(saved(TABLE.replace(old, new)))
+
+
+def test_a_long_table_is_recognised_without_by(saved):
+    with pytest.raises(ooc.InputError, match="pass by="):
+        read(saved(TABLE), by=None)
 
 
 def test_data_is_found_by_times_and_by_the_levels_of_a_multiindex(saved):

@@ -2,12 +2,22 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from typing import Any, SupportsIndex
 
 import numpy as np
 
 from ooc_solver.io.store.pool import Span
 from ooc_solver.model.names import Names
 from ooc_storage import ArrayReader, ArrayWriter, Draft
+
+
+class StoredNames(Names):
+    """An open array cannot be pickled, so these travel as `origin`: a function and its arguments."""
+
+    origin: tuple[Any, ...] | None = None
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        return self.origin or super().__reduce_ex__(protocol)
 
 
 def write_names(draft: Draft, distinct: Iterable[Names]) -> dict[Names, Span]:

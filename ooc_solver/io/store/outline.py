@@ -11,7 +11,7 @@ import numpy as np
 
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.store.family_records import StoredFamilies, write_families
-from ooc_solver.io.store.name_text import read_names, write_names
+from ooc_solver.io.store.name_text import StoredNames, read_names, write_names
 from ooc_solver.io.store.pool import JsonEntry, class_entries, root_entry
 from ooc_solver.model.classes import Names, NodeClass
 from ooc_solver.model.families import Family
@@ -180,7 +180,7 @@ class Outline(Tree):
             assert stored is not None
             key, families = (*key, number, carried), partial(stored.read, number, count - carried)
         if key not in self._names:
-            self._names[key] = Names(count, partial(read_names, self._text, count, span), families)
+            self._names[key] = StoredNames(count, partial(read_names, self._text, count, span), families)
         return self._names[key]
 
 

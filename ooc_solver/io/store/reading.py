@@ -8,7 +8,7 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.io.store.outline import Outline
 from ooc_solver.io.store.pool import JsonEntry, Span, class_entries, root_entry
-from ooc_solver.model.classes import FIELDS, Field, NodeClass, Pattern
+from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.runtime.budget import ClassCounts, Counts, OverBudget, current_budget
 from ooc_storage import ArrayReader, Format, Group, Location, Place, StorageError, locate
@@ -36,9 +36,41 @@ def open_problem(path: Location | Place) -> "StoredProblem":
 
 def _reopen(location: str, fingerprint: str) -> "StoredProblem":
     problem = open_problem(location)
-    if problem.fingerprint != fingerprint:
-        raise StorageError(f"{location} holds another problem here than where the solve began")
+    _check_same(location, problem.fingerprint, fingerprint)
     return problem
+
+
+def _check_same(location: str, found: str, fingerprint: str) -> None:
+    if found != fingerprint:
+        raise StorageError(f"{location} holds another problem here than where the solve began")
+
+
+class _StoreAddress:
+    """Unpickles as the problem's outline, which is opened once for all of its names."""
+
+    def __init__(self, location: str, fingerprint: str) -> None:
+        self._arguments = location, fingerprint
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen_outline, self._arguments
+
+
+def _reopen_outline(location: str, fingerprint: str) -> Outline:
+    group = Group(locate(location), PROBLEM)
+    _check_same(location, root_entry(group).get("fingerprint", str), fingerprint)
+    return _pickled_by_address(Outline(group), _StoreAddress(location, fingerprint))
+
+
+def _pickled_by_address(outline: Outline, address: _StoreAddress) -> Outline:
+    """The classes of a transformed problem hold the stored names, and are pickled with them."""
+    for class_index, own in enumerate(outline.classes):
+        for lines in ("columns", "rows"):
+            getattr(own, lines).origin = _names_in, (address, class_index, lines)
+    return outline
+
+
+def _names_in(outline: Outline, class_index: int, lines: str) -> Names:
+    return getattr(outline.classes[class_index], lines)
 
 
 class StoredProblem(Problem):
@@ -53,6 +85,7 @@ class StoredProblem(Problem):
         classes = [shared.node_class(index, entry) for index, entry in enumerate(class_entries(group))]
         super().__init__(root.get("name", str), classes, root.get("maximize", bool))
         self.fingerprint: str = root.get("fingerprint", str)
+        _pickled_by_address(self._outline, _StoreAddress(str(self._place), self.fingerprint))
         self.traffic = group.folder.traffic
         self._variants: dict[tuple[int, str], ArrayReader] = {}
         self._tables: dict[tuple[int, str], ArrayReader] = {}

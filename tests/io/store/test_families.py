@@ -63,6 +63,7 @@ def test_families_last_through_stores_risk_and_pickles(stores):
         pickle.loads(pickle.dumps(problem)),
     ):
         assert described(other) == described(problem)
+    assert described(pickle.loads(pickle.dumps(result.tree))) == described(problem)
     for names in (saved.tree.classes[k].columns for k in range(3)):
         assert names.take(np.arange(len(names))) == names.to_list()
     assert saved.array("size").hour.values.tolist() == HOURS.to_numpy("M8[us]").tolist()
