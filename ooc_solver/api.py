@@ -148,8 +148,8 @@ def optimize_network(
         assign_all_duals: Write the duals of all constraints into the tables.
         relax: Solve the continuous relaxation of unit commitment and of modular expansion.
         **options: Those of `solve`, such as `memory` and `tol`, and those of PyPSA's `optimize` that shape
-            the model, such as `multi_investment_periods` and `transmission_losses`. Without `tol`, a model of up
-            to 400,000 columns is solved to 1e-8 unless that stalls, and any other to 1e-6.
+            the model, such as `multi_investment_periods` and `transmission_losses`. Without `tol`, a model
+            of up to 400,000 columns is solved to 1e-8 unless that stalls, and any other to 1e-6.
 
     Returns:
         The result. If it has no optimum, the tables stay as they were, and there is a warning.

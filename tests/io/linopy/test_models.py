@@ -35,7 +35,7 @@ def two_stage(seed=0, variant="", sense="min"):
     )
     m.add_constraints(size * random(SCENARIOS, PLANTS) <= 6, name="land")
     weights = xr.DataArray(WEIGHTS)
-    cost = (size * random(PLANTS)).sum() + (weights * random(HOURS, PLANTS) * output).sum()
+    cost = (size * random(PLANTS)).sum() + (weights * random(SCENARIOS, HOURS, PLANTS) * output).sum()
     cost += (weights * (8 + random(SCENARIOS, HOURS)) * shed).sum()
     by_scenario = output.sel(plant="a", drop=True).sum("hour")
     if variant == "summed":
