@@ -20,7 +20,7 @@ RETURNED = [Stage, Expression, ooc.Result, ResultNode, Verification, Value]  # u
 # Members that only other modules of the package use. So are all those of Problem.
 INTERNAL = {
     Stage: {"about"},
-    Expression: {"shape", "degree", "spread"},
+    Expression: {"shape", "degree", "spread", "numbers_on"},
     ooc.Result: {"arrow", "select", "costs"},
 }
 
