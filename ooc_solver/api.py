@@ -185,7 +185,8 @@ def _solve_for_tables(problem: "Problem", options: dict[str, Any]) -> "Result":
         return solve(problem, **options)
     result = solve(problem, tol=_SHARP_TOL, **options)
     if result.status == "stalled":
-        result = solve(problem, **options | {"resume": False, "overwrite": True})
+        options.update(resume=False, overwrite=True)
+        result = solve(problem, **options)
     return result
 
 

@@ -2,9 +2,9 @@
 
     python scripts/network_study.py ../shared/reference 5,3,168 10,5,336 [--pips PYTHON]
 
-The folder holds pypsa_network.py, and a size is buses,years,hours. Every solver gets the same model, already
-built: we read a store, and a peer an MPS file. Our time is the whole command; a peer's leaves out starting and
-reading. PIPS-IPM++ needs an environment of its own, with pipsipmpp, mpi4py and mpiexec beside its Python.
+The folder holds pypsa_network.py, and a size is buses,years,hours. Every solver gets the same model,
+already built: we read a store, and a peer an MPS file. Our time is the whole command; a peer's leaves out
+starting and reading. PIPS-IPM++ needs an environment of its own, with pipsipmpp, mpi4py and mpiexec.
 """
 
 import argparse

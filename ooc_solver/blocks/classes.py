@@ -180,10 +180,10 @@ class BlockClass:
                 is_random[places] = is_found = own.varying[columns] == positions
                 if node_values is not None and is_found.any():
                     values[places[is_found]] = node_values(source)[columns[is_found]]
-        values, is_random = values.reshape(maps.shape), is_random.reshape(maps.shape)
+        values = values.reshape(maps.shape)
         if name in ("cost", "Q"):  # so that the expectation over the blocks is their sum
             values /= self.path_probabilities[blocks, None]
-        return values, is_random
+        return values, is_random.reshape(maps.shape)
 
     def _positions(self, sources: tuple[str, ...], numbers: Ints) -> Iterator[tuple[str, Ints, Ints]]:
         first = 0

@@ -19,6 +19,7 @@ from ooc_solver.instances.snd import snd_problem
 from ooc_solver.io.mps import write_mps
 from ooc_solver.io.pypsa import NetworkSource, open_network, write_network
 from ooc_solver.io.store import check_before_writing, fingerprint, open_problem, write_problem
+from ooc_solver.io.store.content import named_fingerprint
 from ooc_solver.jsonable import strict
 from ooc_solver.model.problem import Problem
 from ooc_solver.pipeline import schema, summary
@@ -84,8 +85,7 @@ def _digest(content: Any) -> str:
 
 
 def _content_digest(problem: Problem) -> str:
-    names = [[part.encoded().hex() for part in (c.columns, c.rows)] for c in problem.classes]
-    return _digest([fingerprint(problem), names])
+    return named_fingerprint(problem)[:12]
 
 
 class _JobRunner:

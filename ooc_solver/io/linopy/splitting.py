@@ -95,7 +95,7 @@ class EntryList:
 
 
 def _drain(parts: list[Any], dtype: type) -> Any:
-    whole = np.concatenate([np.zeros(0, dtype), *parts], dtype=dtype)
+    whole: Any = np.concatenate([np.zeros(0, dtype), *parts], dtype=dtype)
     parts.clear()
     return whole
 
@@ -173,7 +173,7 @@ class SplitModel:
     ) -> tuple[Ints, Ints]:
         """Gives the scenario and the position of each element."""
         is_present = (lines.labels >= 0).reshape(len(numbers), -1)
-        mask = is_present.any(axis=0)
+        mask = np.asarray(is_present.any(axis=0))
         limits = [np.full((self._count, mask.sum()), value) for value in absent]
         for table, given, value in zip(limits, (lines.lower, lines.upper), absent, strict=True):
             table[numbers] = np.where(is_present, given.reshape(is_present.shape), value)[:, mask]

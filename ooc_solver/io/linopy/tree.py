@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
+from ooc_solver.io.linopy.adapter import Triplets
 from ooc_solver.io.linopy.leaves import LeafClass, patterns
 from ooc_solver.io.linopy.splitting import EntryList, FamilyList, NoTreeError, RootRows, SplitModel, Table
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
@@ -148,7 +149,7 @@ def _joined(known: RootRows, new: RootRows) -> RootRows:
     dimensions = (Dimension.of(scenarios.name, labels), *others)
     family = Family(known.family.name, dimensions, 0, None if mask.all() else mask)
     shifted = new.entries._replace(rows=known.family.size + new.entries.rows)
-    entries = known.entries._make(map(np.append, known.entries, shifted))
+    entries = Triplets(*(np.append(*pair) for pair in zip(known.entries, shifted, strict=True)))
     return RootRows(family, np.append(known.lower, new.lower), np.append(known.upper, new.upper), entries)
 
 

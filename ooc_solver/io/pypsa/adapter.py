@@ -45,16 +45,28 @@ def _quietly() -> Iterator[None]:
     import pypsa
 
     root = logging.getLogger()
-    handlers, level = root.handlers[:], root.level
-    root.addHandler(silence := logging.NullHandler())
+    root.addHandler(silence := logging.NullHandler())  # basicConfig then does nothing
     try:
         with pypsa.option_context("general.allow_network_requests", False), warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
             yield
     finally:
         root.removeHandler(silence)
-        root.handlers[:] = handlers
-        root.setLevel(level)
+
+
+@contextmanager
+def _without_linopys_advice() -> Iterator[None]:
+    """It is meant for PyPSA's authors, and would be repeated for each group of scenarios."""
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith("Constant RHS contains dimensions")
+
+    logger = logging.getLogger("linopy.expressions")
+    logger.addFilter(is_wanted)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_wanted)
 
 
 def load(path: str, shown: str) -> Any:
@@ -148,7 +160,7 @@ def create_model(network: Any, arguments: Mapping[str, Any], extra: Callable[...
     if given.get("include_objective_constant") is None:
         given["include_objective_constant"] = defaults.include_objective_constant in (None, True)
     del network.model  # before the next one takes its memory
-    with _refusals("PyPSA cannot build the network's model"):
+    with _refusals("PyPSA cannot build the network's model"), _without_linopys_advice():
         model = network.optimize.create_model(consistency_check=False, **given)
     if extra is not None:
         extra(network, network.optimize._window.model_index)

@@ -152,11 +152,10 @@ class NetworkSource:
         return writer.problem(self.network.name, budget.may_spill)
 
     def _claim(self, columns: int) -> None:
-        """For a model of so many columns, beside the problem and, at the end, the answer's tables."""
+        """For reading a model of so many columns, and for writing the answer through it."""
         budget = current_budget()
-        size = self._network_bytes + READING_BYTES * columns
-        if not self._is_kept:
-            size += PROBLEM_BYTES * self._columns + OUTPUT_BYTES * self._all_columns
+        writing = MODEL_BYTES * columns + OUTPUT_BYTES * self._all_columns
+        size = self._network_bytes + PROBLEM_BYTES * self._columns + max(READING_BYTES * columns, writing)
         try:
             budget.claim("network", size)
         except OverBudget:
