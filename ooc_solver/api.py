@@ -174,6 +174,8 @@ def _with_budget(options: dict[str, Any]) -> tuple[dict[str, Any], "Budget"]:
 
     for name in (name for name in options if name not in signature(solve).parameters):
         raise InputError(f"{name} is not an option of this solver")
+    if options.get("risk") is not None:
+        raise InputError("risk would change the model whose answer is written back; state it in the model")
     checked = _options(options)
     return options | {"memory": checked.memory}, budget_of(checked)
 

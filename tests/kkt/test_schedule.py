@@ -1,9 +1,11 @@
 """How the regularisation changes from one factorisation to the next."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 
+from ooc_solver.kkt.backend import Progress
 from ooc_solver.kkt.regularisation import (
     LARGEST,
     MOST_FALL,
@@ -13,6 +15,8 @@ from ooc_solver.kkt.regularisation import (
     Regularisation,
     Schedule,
 )
+from ooc_solver.kkt.system import NewtonSystem, SolutionErrors
+from ooc_solver.runtime.sweep import Totals
 
 USUAL = Regularisation(1e-10, 1e-11)
 ALLOWED, SHORT = Errors(1e-9, 1e-9), Errors(1e-3, 1e-3)
@@ -73,3 +77,19 @@ def test_the_floor_of_free_columns_fades_with_mu():
 def test_a_checkpoint_restores_it():
     schedule = after_steps(Schedule(USUAL, USUAL).after_failure(True, False), Errors(1e3, 1e5), 2)
     assert Schedule.of(json.loads(json.dumps(schedule.numbers))) == schedule
+
+
+JAMMED = dict(gap=1e-9, residual=1e-7, pivots=40, step=0.05)
+
+
+@pytest.mark.parametrize(
+    "change", [{}, dict(gap=1e-6, residual=1e-4), dict(residual=1e-10), dict(pivots=0), dict(step=0.6)]
+)
+def test_rho_rises_only_if_lost_pivots_jam_the_last_steps(change):
+    case = SimpleNamespace(**JAMMED | change)
+    system, ones = NewtonSystem(None, None, None), Errors(1.0, 1.0)
+    totals = Totals()
+    totals.add(replaced_pivots=case.pivots)
+    system.factored(None, totals, Progress(case.residual, 1e-10, case.gap, 1.0, 1e-10, 1e4))
+    system.advance(SimpleNamespace(accuracy=SolutionErrors(ones, ones, ones)), case.step, case.step)
+    assert (system.regularisation.primal >= 1e-8) == (not change)

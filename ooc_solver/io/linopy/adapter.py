@@ -85,6 +85,17 @@ def scenario_labels(model: Any, dimension: str | None) -> list[str]:
     return list(found)
 
 
+def spelled(labels: list[Any]) -> list[str]:
+    """As `scenario_labels` would give them."""
+    import pandas as pd
+
+    return _of_index(pd.Index(labels), "").spelled()
+
+
+def constraint_names(model: Any) -> set[str]:
+    return set(map(str, model.constraints))
+
+
 def variables(model: Any, first: str | None) -> Iterator[IndexedLines]:
     """By name, since PyPSA's order differs between processes. The dimension `first` goes first."""
     for name in sorted(model.variables, key=str):
@@ -170,11 +181,14 @@ def _dimensions(labels: Any, sizes: Mapping[Any, int]) -> tuple[Dimension, ...]:
 
 
 def _dimension(array: Any, key: Any) -> Dimension:
-    index = array.get_index(key)
+    return _of_index(array.get_index(key), key)
+
+
+def _of_index(index: Any, key: Any) -> Dimension:
     if index.nlevels == 1:
         return Dimension.of(str(key), _plain(index))
     return Dimension(
-        str(key), {str(name): _plain(index.get_level_values(at)) for at, name in enumerate(index.names)}
+        str(key), {str(name or at): _plain(index.get_level_values(at)) for at, name in enumerate(index.names)}
     )
 
 

@@ -1,7 +1,9 @@
 """A problem from one linopy model."""
 
+import math
 import warnings
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -29,8 +31,8 @@ def from_linopy(
     Args:
         model: A `linopy.Model` of a linear or convex quadratic program.
         scenarios: The dimension whose labels become nodes. Variables without it are in the root.
-        probabilities: By scenario, as a dict or Series. By default they are equal. The objective is solved
-            as it is written, so they change only the units of each node's cost and duals.
+        probabilities: By scenario, as a dict or Series. They are scaled to sum to one, and by default equal.
+            The objective is solved as written, so they change only the units of each node's cost and duals.
         relax: Take integer variables as continuous.
         name: The problem's name.
 
@@ -69,10 +71,18 @@ def _scenarios(model: Any, dimension: str | None, probabilities: Mapping[Any, fl
         return Scenarios(dimension, labels, np.full(len(labels), 1 / len(labels)))
     if not hasattr(probabilities, "items"):
         raise InputError("probabilities must be a dict or a Series, by scenario")
-    given = {str(label): value for label, value in probabilities.items()}
+    given = dict(zip(adapter.spelled(list(probabilities.keys())), dict(probabilities).values(), strict=True))
     for label in (label for label in labels if label not in given):
         raise InputError(f"probabilities lacks the scenario {label!r}")
-    try:
-        return Scenarios(dimension, labels, np.array([given[label] for label in labels], float))
-    except (TypeError, ValueError):
-        raise InputError("probabilities must be numbers") from None
+    shares = as_probabilities({label: given[label] for label in labels})
+    return Scenarios(dimension, labels, np.array(list(shares.values())))
+
+
+def as_probabilities(weights: Mapping[str, Any]) -> dict[str, float]:
+    """Scaled to sum to one now, since the costs are divided by them, and a later change would alter those."""
+    for label, weight in weights.items():
+        if not (isinstance(weight, Real) and 0 <= float(weight) < math.inf):
+            raise InputError(f"the scenario {label!r} cannot have a probability of {weight}")
+    if not (total := math.fsum(weights.values())):
+        raise InputError("the scenarios' probabilities are all zero")
+    return {label: weight / total for label, weight in weights.items()}

@@ -131,6 +131,7 @@ class SplitModel:
         self.leaf_tables: dict[str, Table] = {}
         self._numbers = {label: number for number, label in enumerate(scenarios.labels)}
         self._count, self._own_rows = len(scenarios.labels), 0
+        self._constraints = adapter.constraint_names(model)
         self._W, self._T = EntryList(), EntryList()
         self._place_columns(adapter.variables(model, scenarios.dimension))
         for lines, entries in adapter.constraints(model, scenarios.dimension):
@@ -228,8 +229,9 @@ class SplitModel:
     def _add_leaf_rows(self, lines: IndexedLines, mask: Bools, nodes: Ints) -> int:
         """Gives their start. Scalar constraints named like `excess-<scenario>` share the row `excess`."""
         family, rows = _family(lines.name, lines.dimensions, mask), self.leaf_rows
-        if not lines.dimensions:
-            family = replace(family, name=lines.name.removesuffix(f"-{self.scenarios.labels[nodes[0]]}"))
+        stem = lines.name.removesuffix(f"-{self.scenarios.labels[nodes[0]]}")
+        if not lines.dimensions and stem not in self._constraints:
+            family = replace(family, name=stem)
         is_shared = (
             family.name != lines.name
             and bool(rows.families)

@@ -21,8 +21,7 @@ _COLUMNS |= {"StorageUnit": 3, "Store": 2}
 _SHARED_DATA = {
     "Bus": ["v_nom"],
     "Carrier": ["max_growth", "max_relative_growth"],
-    "Line": None,
-    "Transformer": None,
+    **dict.fromkeys(("Line", "LineType", "Transformer", "TransformerType")),
 }
 _SOLVER_ARGUMENTS = ("solver_name", "solver_options", "log_to_console", "compute_infeasibilities", "io_api")
 
@@ -227,6 +226,8 @@ class OutputTables:
             whole = pd.concat(frames, axis=1)
             if whole.columns.get_level_values("scenario").nunique() < len(scenarios):  # such as spill
                 columns = pd.MultiIndex.from_product([scenarios, network.c[name].names])
+                if not (earlier := network.c[name].dynamic.get(key, pd.DataFrame())).empty:
+                    whole = whole.combine_first(earlier)
                 whole = whole.reindex(columns=columns.set_names(whole.columns.names), fill_value=0.0)
             network.c[name].dynamic[key] = whole
         network._objective, network._objective_constant = objective, self._constant

@@ -14,7 +14,7 @@ import numpy as np
 from ooc_solver.errors import BudgetError, InputError, ModelWarning
 from ooc_solver.io.linopy.adapter import check_continuous
 from ooc_solver.io.linopy.answers import Answer, write_answer
-from ooc_solver.io.linopy.reading import SCENARIO, read_model
+from ooc_solver.io.linopy.reading import SCENARIO, as_probabilities, read_model
 from ooc_solver.io.linopy.splitting import NoTreeError, Scenarios, SplitModel
 from ooc_solver.io.linopy.tree import ScenarioProblem, TreeWriter
 from ooc_solver.io.pypsa import adapter
@@ -107,6 +107,8 @@ class NetworkSource:
             return [], ""
         if self._extra is not None:
             return [], "extra_functionality may add constraints across scenarios"
+        if adapter.committables(self.network):
+            return [], "PyPSA derives the constraints of unit commitment from all of them"
         if attribute := adapter.differing_data(self.network):
             return [], f"its scenarios differ in {attribute}"
         return [labels[start : start + size] for start in range(0, len(labels), size)], ""
@@ -138,13 +140,20 @@ class NetworkSource:
 
     def _read_groups(self) -> ScenarioProblem:
         self._claim(self._columns * len(self._groups[0]))
-        budget = current_budget()
+        budget, probabilities = current_budget(), as_probabilities(self._weights)
         writer = TreeWriter(budget.folder, adapter.COUNTED_ONCE)
         for labels in self._groups:
-            model = adapter.create_model(adapter.with_scenarios(self.network, labels), self._arguments, None)
+            try:
+                model = adapter.create_model(
+                    adapter.with_scenarios(self.network, labels), self._arguments, None
+                )
+            except InputError:  # as when they have no costs; a real fault comes up again
+                raise NoTreeError(
+                    f"PyPSA cannot build the scenario {labels[0]!r} without the others"
+                ) from None
             check_continuous(model, self._relax)
-            weights = np.array([self._weights[label] for label in labels], float)
-            part = SplitModel(model, Scenarios(SCENARIO, labels, weights, adapter.SUMMED))
+            own = np.array([probabilities[label] for label in labels])
+            part = SplitModel(model, Scenarios(SCENARIO, labels, own, adapter.SUMMED))
             del model
             _free_memory()
             writer.add(part)

@@ -46,6 +46,9 @@ def two_stage(seed=0, variant="", sense="min"):
         for scenario in SCENARIOS[1:]:
             m.add_constraints(by_scenario.sel(scenario=scenario, drop=True) <= 0.4, name=f"cap-{scenario}")
         m.add_constraints(output.sel(scenario="dry", drop=True).sum("hour") <= 5, name="own")
+        m.add_constraints(size.sum() <= 12, name="total")
+        m.add_constraints(shed.sel(scenario="wet", drop=True).sum() <= 50, name="total-wet")
+        m.add_constraints(by_scenario.sel(scenario="dry", drop=True) <= 0.3, name="total-dry")
     if variant == "subset":
         spare = m.add_variables(0, 1, coords=[SCENARIOS[::-2]], name="spare")
         m.add_constraints(by_scenario.sel(scenario=SCENARIOS[::-2]) - spare <= 0.1, name="some")
@@ -114,6 +117,26 @@ def small(**kinds):
     return model
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2030-01-01", periods=3),
+        pd.MultiIndex.from_arrays([["a", "a", "b"], [1, 2, 1]], names=["x", "y"]),
+    ],
+)
+def test_probabilities_leave_the_objective_as_it_is(index):
+    model, index = linopy.Model(), index.copy()
+    index.name = "scenario"
+    demand, chance = (
+        xr.DataArray(pd.Series(values, index), dims="scenario") for values in ([40, 70, 120], [0.3, 0.4, 0.3])
+    )
+    ordered, sold = model.add_variables(0, name="ordered"), model.add_variables(0, demand, name="sold")
+    model.add_constraints(sold - ordered <= 0)
+    model.add_objective(2 * ordered - 5 * (sold * chance).sum())
+    result = ooc.solve_linopy(model, probabilities=pd.Series([3, 4, 3], index), normalize=True)
+    assert result.objective == pytest.approx(-165) and result.node(2).probability == 0.4
+
+
 def test_scaling_for_other_solvers_changes_no_answer():
     model = small(lower=0, scaling=100.0)
     assert ooc.solve_linopy(model).objective == pytest.approx(0.5)
@@ -152,6 +175,8 @@ def test_a_row_that_linopy_ignores_is_reported():
         ({"scenarios": "year"}, "no variable has the dimension 'year'"),
         ({"scenarios": "i", "probabilities": {0: 1.0}}, "lacks the scenario '1'"),
         ({"scenarios": "i", "probabilities": [0.5, 0.5]}, "a dict or a Series"),
+        ({"scenarios": "i", "probabilities": {0: 2, 1: -1}}, "'1' cannot have a probability of -1"),
+        ({"risk": {"measure": "ecvar"}}, "state it in the model"),
         ({"solver_name": "highs"}, "solver_name is not an option"),
     ],
 )

@@ -110,12 +110,15 @@ def test_scenarios_that_are_built_in_groups(monkeypatch):
     assert_same_tables(n, theirs)
 
 
-def test_custom_constraints_prevent_groups_and_say_so(monkeypatch):
-    n = network(UNEQUAL)
+@pytest.mark.parametrize("cause", ["extra_functionality", "unit commitment", "Line.x"])
+def test_what_prevents_groups_is_named(monkeypatch, cause):
+    n, extra = network(UNEQUAL), limit_wind if cause == "extra_functionality" else None
+    n.generators["committable"] = cause == "unit commitment"
+    n.lines.loc[("windy", "east line"), "x"] += cause == "Line.x"
     monkeypatch.setattr(reading, "SMALL_MODEL", 1)
     monkeypatch.setattr(reading, "READING_BYTES", 2**21)
-    with pytest.raises(ooc.BudgetError, match="built at once, since extra_functionality may add"):
-        ooc.optimize_network(n, extra_functionality=limit_wind, memory="1GiB")
+    with pytest.raises(ooc.BudgetError, match=f"built at once, since .*{cause}"):
+        ooc.optimize_network(n, extra_functionality=extra, linearized_unit_commitment=True, memory="1GiB")
 
 
 def test_an_infeasible_network_is_explained_and_left_as_it_was():

@@ -10,6 +10,7 @@ import psutil
 import pytest
 from distributed import Client, WorkerPlugin
 
+import networks
 import ooc_solver as ooc
 from cases.support import network, newsvendor_nodes, proven, solved
 from ooc_solver.model.nodes import from_nodes
@@ -197,3 +198,14 @@ def test_losing_every_worker_fails_the_run_and_spares_the_checkpoint(start_clust
 def test_a_bad_scheduler_is_refused(scheduler):
     with pytest.raises((ooc.InputError, ooc.RefusedError), match="scheduler"):
         ooc.solve(network(), scheduler=scheduler)
+
+
+@pytest.mark.slow
+def test_a_network_is_solved_by_workers_that_do_not_load_pypsa(client):
+    pytest.importorskip("pypsa")
+    n = networks.network({"calm": 0.3, "windy": 0.7})
+    threaded = ooc.optimize_network(n)
+    prices = n.buses_t.marginal_price.to_numpy()
+    assert ooc.optimize_network(n, scheduler=client).objective == pytest.approx(threaded.objective, rel=1e-9)
+    assert n.buses_t.marginal_price.to_numpy() == pytest.approx(prices, rel=1e-5)
+    assert not any(client.run(lambda: {"pypsa", "linopy"} & set(sys.modules)).values())
