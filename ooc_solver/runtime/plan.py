@@ -25,6 +25,7 @@ AMPLE_CHUNK = 32 * MIB  # larger ones may not crowd out the vectors
 SMALLEST_CHUNK = MIB
 TASKS_EACH = 2  # for each worker, so that none waits long for the last
 SHORTEST_TASK = 3e6  # nanoseconds of work in an iteration, below which threads do not pay
+MOST_SPANNED = 10  # classes that count for that
 CHUNK_BOOKKEEPING = 2 * KIB  # a chunk's description, and its entries in each vector's directory
 SEGMENT_OVERHEAD = 8 * KIB  # alignment of a segment's buffers
 THREAD_OVERHEAD = 6 * MIB  # a worker's stack, BLAS buffers and allocator arena
@@ -167,7 +168,10 @@ class Planner:
         node_bytes = [own + sent for own, sent in zip(needs.buffer_bytes, needs.message_bytes, strict=True)]
         total = self.total(node_bytes)
         lanes = threads * max(self.processes, 1)
-        tasks = min(TASKS_EACH * lanes, int(self.total(needs.work) // SHORTEST_TASK)) if lanes > 1 else 1
+        # A task holds the GIL for each class that it spans. Processes share none.
+        spanned = 1 if self.processes else min(max(len(self.counts) - 2, 1), MOST_SPANNED)
+        longest = int(self.total(needs.work) // (SHORTEST_TASK * spanned))
+        tasks = min(TASKS_EACH * lanes, longest) if lanes > 1 else 1
         threads = max(1, min(threads, tasks))
         size = min(self.largest_chunk, total if tasks < 2 else total * 9 // (8 * tasks))
         while True:
