@@ -38,7 +38,7 @@ def documented(thing, section):
     """The names before the colons in a section such as `Args:`."""
     text = inspect.cleandoc(thing.__doc__ or "")
     body = text.partition(f"\n{section}:\n")[2].partition("\n\n")[0]
-    entries = re.findall(r"^    \*?(\w+(?:, \w+)*): \S", body, re.MULTILINE)
+    entries = re.findall(r"^    \*{0,2}(\w+(?:, \w+)*): \S", body, re.MULTILINE)
     return {name for entry in entries for name in entry.split(", ")}
 
 

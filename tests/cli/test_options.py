@@ -32,6 +32,7 @@ def test_the_signatures_agree_with_the_declarations():
 @pytest.mark.parametrize("name", ["solve", "plan", "value", "footprint", "verify", "info"])
 def test_a_command_has_a_flag_for_each_parameter_of_its_function(name):
     flags = {parameter.name for parameter in command.commands[name].params} - {"as_json"}
+    flags -= {"network"}  # in Python, that is `optimize_network`
     assert flags == signature(getattr(ooc, name)).parameters.keys() - {"callback", "verbose"}
 
 

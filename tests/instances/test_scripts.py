@@ -4,6 +4,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pytest
 
@@ -18,6 +19,11 @@ from trees import random_tree
 
 SMPS = REPOSITORY.parent / "shared" / "smps"
 
+# Older releases report the status of IPX as unknown unless crossover follows.
+needs_peers_highs = pytest.mark.skipif(
+    not find_spec("highspy_extras"), reason="the peers need the HiGHS of the extra `peers`"
+)
+
 
 def peer(*arguments):
     command = [sys.executable, REPOSITORY / "scripts" / "peers.py", *arguments]
@@ -26,7 +32,13 @@ def peer(*arguments):
 
 @pytest.mark.parametrize(
     ("name", "quadratic"),
-    [("ipx", False), ("simplex", False), ("hipo", True), ("piqp", True), ("clarabel", True)],
+    [
+        pytest.param("ipx", False, marks=needs_peers_highs),
+        ("simplex", False),
+        ("hipo", True),
+        ("piqp", True),
+        ("clarabel", True),
+    ],
 )
 def test_each_peer_finds_the_optimum(name, quadratic, tmp_path):
     problem = random_tree(1, quadratic=quadratic, maximize=True)
@@ -155,6 +167,7 @@ def test_a_benchmark_reports_checks_and_cleans_up(objective, code, tmp_path, cap
     assert set(tmp_path.iterdir()) == {script, config, log}
 
 
+@needs_peers_highs
 @pytest.mark.slow
 def test_peers_race_on_the_model_and_on_the_presolved_one(tmp_path):
     config, log = tmp_path / "rm.toml", tmp_path / "runs.jsonl"

@@ -66,7 +66,7 @@ def test_families_last_through_stores_risk_and_pickles(stores):
     assert described(pickle.loads(pickle.dumps(result.tree))) == described(problem)
     for names in (saved.tree.classes[k].columns for k in range(3)):
         assert names.take(np.arange(len(names))) == names.to_list()
-    assert saved.array("size").hour.values.tolist() == HOURS.to_numpy("M8[us]").tolist()
+    np.testing.assert_array_equal(saved.array("size").hour.values, HOURS.to_numpy())
     assert ooc.verify(problem, saved).ok
     assert len(zarr.open(folder / "problem", mode="r").attrs["families"]["dimensions"]) == len(INDEXES)
 
