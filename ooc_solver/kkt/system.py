@@ -147,10 +147,13 @@ class NewtonSystem:
     def _is_jammed(self, rho: float, step: float) -> bool:
         """The gap has closed before the rows are met, and lost pivots keep the steps short.
 
-        A larger rho then restores the pivots, and what it costs in the gap no longer matters.
+        A larger rho then restores the pivots, and what it costs in the gap no longer matters. It does keep
+        the dual residual at rho |dx|, so it must fall again once that is the larger residual.
         """
         progress = self._progress
-        is_late = progress.gap < CLOSED_GAP and progress.primal_residual > progress.gap
+        is_late = progress.gap < CLOSED_GAP and progress.primal_residual > max(
+            progress.gap, progress.dual_residual
+        )
         return is_late and self._replaced_pivots > 0 and (step < SHORT_STEP or rho == JAMMED_RHO)
 
     def _error_worth_the_gap(self) -> float:

@@ -79,17 +79,25 @@ def test_a_checkpoint_restores_it():
     assert Schedule.of(json.loads(json.dumps(schedule.numbers))) == schedule
 
 
-JAMMED = dict(gap=1e-9, residual=1e-7, pivots=40, step=0.05)
+JAMMED = dict(gap=1e-9, residual=1e-7, dual=1e-10, pivots=40, step=0.05)
 
 
 @pytest.mark.parametrize(
-    "change", [{}, dict(gap=1e-6, residual=1e-4), dict(residual=1e-10), dict(pivots=0), dict(step=0.6)]
+    "change",
+    [
+        {},
+        dict(gap=1e-6, residual=1e-4),
+        dict(residual=1e-10),
+        dict(dual=1e-6),
+        dict(pivots=0),
+        dict(step=0.6),
+    ],
 )
 def test_rho_rises_only_if_lost_pivots_jam_the_last_steps(change):
     case = SimpleNamespace(**JAMMED | change)
     system, ones = NewtonSystem(None, None, None), Errors(1.0, 1.0)
     totals = Totals()
     totals.add(replaced_pivots=case.pivots)
-    system.factored(None, totals, Progress(case.residual, 1e-10, case.gap, 1.0, 1e-10, 1e4))
+    system.factored(None, totals, Progress(case.residual, case.dual, case.gap, 1.0, 1e-10, 1e4))
     system.advance(SimpleNamespace(accuracy=SolutionErrors(ones, ones, ones)), case.step, case.step)
     assert (system.regularisation.primal >= 1e-8) == (not change)

@@ -37,21 +37,21 @@ class IndexedLines(NamedTuple):
     upper: Floats
 
 
-class Triplets(NamedTuple):
+class Coefficients(NamedTuple):
     rows: Ints
     columns: Ints
     values: Floats
 
-    def where(self, chosen: Any) -> "Triplets":
-        return Triplets(self.rows[chosen], self.columns[chosen], self.values[chosen])
+    def where(self, chosen: Any) -> "Coefficients":
+        return Coefficients(self.rows[chosen], self.columns[chosen], self.values[chosen])
 
 
 class LinopyObjective(NamedTuple):
     """constant + cost' x + 1/2 x' Q x, by label. Entries may repeat, and Q's are in either triangle."""
 
     constant: float
-    cost: Triplets  # in row 0
-    Q: Triplets
+    cost: Coefficients  # in row 0
+    Q: Coefficients
 
 
 def is_model(source: object) -> bool:
@@ -105,7 +105,7 @@ def variables(model: Any, first: str | None) -> Iterator[IndexedLines]:
         yield IndexedLines(_checked(name), _dimensions(data.labels, sizes), labels, lower, upper)
 
 
-def constraints(model: Any, first: str | None) -> Iterator[tuple[IndexedLines, Triplets]]:
+def constraints(model: Any, first: str | None) -> Iterator[tuple[IndexedLines, Coefficients]]:
     """As `variables`, with the entries by flat index and label. A row without entries has no limits."""
     for name in sorted(model.constraints, key=str):
         data = model.constraints[name].data
@@ -114,7 +114,7 @@ def constraints(model: Any, first: str | None) -> Iterator[tuple[IndexedLines, T
         terms = data.sizes["_term"]
         columns, values = (_flat(data[key], sizes | {"_term": terms}) for key in ("vars", "coeffs"))
         kept = np.flatnonzero((columns >= 0) & (abs(values) > NEGLIGIBLE) & np.repeat(labels >= 0, terms))
-        entries = Triplets(
+        entries = Coefficients(
             (kept // max(terms, 1)).astype(np.int32), columns[kept], values[kept].astype(float)
         )
         lower, upper = np.where(sign == "<=", -np.inf, limit), np.where(sign == ">=", np.inf, limit)
@@ -136,11 +136,11 @@ def objective(model: Any) -> LinopyObjective:
     else:
         first, second = factors.values.ravel(), np.full(factors.size, -1)
     values = expression.coeffs.values.ravel().astype(float)
-    terms = Triplets(np.maximum(first, second), np.minimum(first, second), values)
+    terms = Coefficients(np.maximum(first, second), np.minimum(first, second), values)
     terms = terms.where((terms.rows >= 0) & (values != 0) & ~np.isnan(values))
     linear, products = terms.where(terms.columns < 0), terms.where(terms.columns >= 0)
     Q = products._replace(values=products.values * np.where(products.rows == products.columns, 2, 1))
-    cost = Triplets(np.zeros(len(linear.rows), np.int32), linear.rows, linear.values)
+    cost = Coefficients(np.zeros(len(linear.rows), np.int32), linear.rows, linear.values)
     return LinopyObjective(float(np.nansum(expression.const.values)), cost, Q)
 
 

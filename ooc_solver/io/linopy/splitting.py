@@ -13,7 +13,7 @@ import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.io.linopy import adapter
-from ooc_solver.io.linopy.adapter import IndexedLines, Triplets
+from ooc_solver.io.linopy.adapter import Coefficients, IndexedLines
 from ooc_solver.model.families import Dimension, Family
 from ooc_solver.model.problem import MOST_EXPECTATIONS
 
@@ -67,7 +67,7 @@ class FamilyList:
         return lower, upper
 
 
-class EntryList:
+class MatrixEntries:
     """The entries of one matrix in all nodes of a class. Those at one place are added up."""
 
     def __init__(self) -> None:
@@ -75,7 +75,7 @@ class EntryList:
         self._keys: list[Ints] = []
         self._values: list[Floats] = []
 
-    def add(self, entries: Triplets, nodes: Ints | None = None) -> None:
+    def add(self, entries: Coefficients, nodes: Ints | None = None) -> None:
         self._nodes.append(np.zeros(len(entries.rows), np.int32) if nodes is None else nodes)
         self._keys.append((entries.columns.astype(np.int64) << 32) + entries.rows)
         self._values.append(entries.values)
@@ -111,7 +111,7 @@ class RootRows(NamedTuple):
     family: Family
     lower: Floats
     upper: Floats
-    entries: Triplets
+    entries: Coefficients
 
 
 class SummedRows(NamedTuple):
@@ -132,7 +132,7 @@ class SplitModel:
         self._numbers = {label: number for number, label in enumerate(scenarios.labels)}
         self._count, self._own_rows = len(scenarios.labels), 0
         self._constraints = adapter.constraint_names(model)
-        self._W, self._T = EntryList(), EntryList()
+        self._W, self._T = MatrixEntries(), MatrixEntries()
         self._place_columns(adapter.variables(model, scenarios.dimension))
         for lines, entries in adapter.constraints(model, scenarios.dimension):
             self._place_rows(lines, entries)
@@ -181,7 +181,7 @@ class SplitModel:
         start = target.add(_family(lines.name, lines.dimensions[1:], mask), *limits)
         return np.repeat(numbers, len(mask)), np.tile(start + _ranks(mask), len(numbers))
 
-    def _place_rows(self, lines: IndexedLines, entries: Triplets) -> None:
+    def _place_rows(self, lines: IndexedLines, entries: Coefficients) -> None:
         is_present = lines.labels >= 0
         self._own_rows += int(is_present.sum())
         owners = self._owners[entries.columns]
@@ -198,7 +198,7 @@ class SplitModel:
                 return
         self._place_each_row(lines, entries, owners)
 
-    def _place_each_row(self, lines: IndexedLines, entries: Triplets, owners: Ints) -> None:
+    def _place_each_row(self, lines: IndexedLines, entries: Coefficients, owners: Ints) -> None:
         last = np.full(len(lines.labels), ROOT, np.int32)
         np.maximum.at(last, entries.rows, owners)
         summed = self.scenarios.summed
@@ -219,7 +219,7 @@ class SplitModel:
             own = is_summed[entries.rows] & (owners != ROOT)
             self._add_shares(lines, is_summed, _ranks(in_root)[is_summed], entries.where(own), owners[own])
 
-    def _add_to_root(self, lines: IndexedLines, mask: Bools, entries: Triplets) -> None:
+    def _add_to_root(self, lines: IndexedLines, mask: Bools, entries: Coefficients) -> None:
         if mask.any():
             family, rows = _family(lines.name, lines.dimensions, mask), _ranks(mask)[entries.rows]
             self.root_rows.append(
@@ -247,12 +247,12 @@ class SplitModel:
         rows.lower[-1][own], rows.upper[-1][own] = lines.lower[mask], lines.upper[mask]
         return rows.families[-1].start
 
-    def _add_entries(self, entries: Triplets, nodes: Ints, owners: Ints) -> None:
+    def _add_entries(self, entries: Coefficients, nodes: Ints, owners: Ints) -> None:
         for matrix, chosen in ((self._W, owners != ROOT), (self._T, owners == ROOT)):
             matrix.add(entries.where(chosen), nodes[chosen])
 
     def _add_shares(
-        self, lines: IndexedLines, mask: Bools, root_rows: Ints, entries: Triplets, owners: Ints
+        self, lines: IndexedLines, mask: Bools, root_rows: Ints, entries: Coefficients, owners: Ints
     ) -> None:
         """The root's row sums p share, where each leaf has the row: its terms / p - share = 0."""
         if len(root_rows) + sum(len(other.rows) for other in self.summed) > MOST_EXPECTATIONS:
@@ -265,10 +265,10 @@ class SplitModel:
         terms = self._conditional(entries, owners)
         self._W.add(terms._replace(rows=row + _ranks(mask)[terms.rows]), owners)
         nodes, shares = np.indices(zeros.shape).reshape(2, -1)
-        self._W.add(Triplets(row + shares, column + shares, np.full(len(shares), -1.0)), nodes)
+        self._W.add(Coefficients(row + shares, column + shares, np.full(len(shares), -1.0)), nodes)
         self.summed.append(SummedRows(lines.name, root_rows, column + np.arange(len(root_rows))))
 
-    def _conditional(self, entries: Triplets, owners: Ints) -> Triplets:
+    def _conditional(self, entries: Coefficients, owners: Ints) -> Coefficients:
         probabilities = self.scenarios.probabilities[owners]
         if not probabilities.all():
             raise NoTreeError("a scenario of probability zero has costs or terms in a sum")
@@ -288,7 +288,7 @@ class SplitModel:
         owners, ends = self._owners[Q.rows], (self._positions[Q.rows], self._positions[Q.columns])
         if (owners != self._owners[Q.columns]).any():
             raise NoTreeError("its objective multiplies columns of different nodes")
-        Q, in_leaves = Triplets(np.maximum(*ends), np.minimum(*ends), Q.values), EntryList()
+        Q, in_leaves = Coefficients(np.maximum(*ends), np.minimum(*ends), Q.values), MatrixEntries()
         self.root_Q = Q.where(owners == ROOT)
         owners, Q = owners[owners != ROOT], Q.where(owners != ROOT)
         in_leaves.add(self._conditional(Q, owners), owners)

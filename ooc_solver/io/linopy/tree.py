@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.io.linopy.adapter import Triplets
+from ooc_solver.io.linopy.adapter import Coefficients
 from ooc_solver.io.linopy.leaves import LeafClass, patterns
-from ooc_solver.io.linopy.splitting import EntryList, FamilyList, NoTreeError, RootRows, SplitModel, Table
+from ooc_solver.io.linopy.splitting import FamilyList, MatrixEntries, NoTreeError, RootRows, SplitModel, Table
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
 from ooc_solver.model.families import Dimension, Family
 from ooc_solver.model.problem import Problem, Segment
@@ -24,7 +24,7 @@ class TreeWriter:
         self._leaves: list[LeafClass] = []
         self._rows: dict[str, RootRows] = {}
         self._columns: list[Family] | None = None
-        self._Q, self._constant = EntryList(), 0.0
+        self._Q, self._constant = MatrixEntries(), 0.0
 
     def add(self, part: SplitModel) -> None:
         self._add_root_columns(part)
@@ -90,7 +90,7 @@ class TreeWriter:
 
     def _root(self) -> NodeClass:
         assert self._columns is not None
-        rows, matrix = FamilyList(), EntryList()
+        rows, matrix = FamilyList(), MatrixEntries()
         for name in list(self._rows):
             family, lower, upper, entries = self._rows.pop(name)
             matrix.add(entries._replace(rows=rows.add(family, lower[None], upper[None]) + entries.rows))
@@ -149,7 +149,7 @@ def _joined(known: RootRows, new: RootRows) -> RootRows:
     dimensions = (Dimension.of(scenarios.name, labels), *others)
     family = Family(known.family.name, dimensions, 0, None if mask.all() else mask)
     shifted = new.entries._replace(rows=known.family.size + new.entries.rows)
-    entries = Triplets(*(np.append(*pair) for pair in zip(known.entries, shifted, strict=True)))
+    entries = Coefficients(*(np.append(*pair) for pair in zip(known.entries, shifted, strict=True)))
     return RootRows(family, np.append(known.lower, new.lower), np.append(known.upper, new.upper), entries)
 
 
