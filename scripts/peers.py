@@ -5,14 +5,17 @@ Reading the file is not timed, and no solver crosses over to a basis.
 """
 
 import argparse
+import gzip
 import json
 import os
 import signal
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import highspy
@@ -64,6 +67,10 @@ class Model:
 
 
 def read(path: str) -> highspy.Highs:
+    if path.endswith(".gz"):  # not every build of HiGHS has zlib
+        with tempfile.TemporaryDirectory() as folder, gzip.open(path) as packed:
+            (plain := Path(folder, Path(path).stem)).write_bytes(packed.read())
+            return read(str(plain))
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     if highs.readModel(path) == highspy.HighsStatus.kError:

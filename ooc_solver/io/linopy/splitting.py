@@ -67,7 +67,7 @@ class FamilyList:
         return lower, upper
 
 
-class MatrixEntries:
+class EntryCollector:
     """The entries of one matrix in all nodes of a class. Those at one place are added up."""
 
     def __init__(self) -> None:
@@ -132,7 +132,7 @@ class SplitModel:
         self._numbers = {label: number for number, label in enumerate(scenarios.labels)}
         self._count, self._own_rows = len(scenarios.labels), 0
         self._constraints = adapter.constraint_names(model)
-        self._W, self._T = MatrixEntries(), MatrixEntries()
+        self._W, self._T = EntryCollector(), EntryCollector()
         self._place_columns(adapter.variables(model, scenarios.dimension))
         for lines, entries in adapter.constraints(model, scenarios.dimension):
             self._place_rows(lines, entries)
@@ -288,7 +288,7 @@ class SplitModel:
         owners, ends = self._owners[Q.rows], (self._positions[Q.rows], self._positions[Q.columns])
         if (owners != self._owners[Q.columns]).any():
             raise NoTreeError("its objective multiplies columns of different nodes")
-        Q, in_leaves = Coefficients(np.maximum(*ends), np.minimum(*ends), Q.values), MatrixEntries()
+        Q, in_leaves = Coefficients(np.maximum(*ends), np.minimum(*ends), Q.values), EntryCollector()
         self.root_Q = Q.where(owners == ROOT)
         owners, Q = owners[owners != ROOT], Q.where(owners != ROOT)
         in_leaves.add(self._conditional(Q, owners), owners)

@@ -9,7 +9,14 @@ import numpy as np
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.io.linopy.adapter import Coefficients
 from ooc_solver.io.linopy.leaves import LeafClass, patterns
-from ooc_solver.io.linopy.splitting import FamilyList, MatrixEntries, NoTreeError, RootRows, SplitModel, Table
+from ooc_solver.io.linopy.splitting import (
+    EntryCollector,
+    FamilyList,
+    NoTreeError,
+    RootRows,
+    SplitModel,
+    Table,
+)
 from ooc_solver.model.classes import FIELDS, Field, Names, NodeClass, Pattern
 from ooc_solver.model.families import Dimension, Family
 from ooc_solver.model.problem import Problem, Segment
@@ -24,7 +31,7 @@ class TreeWriter:
         self._leaves: list[LeafClass] = []
         self._rows: dict[str, RootRows] = {}
         self._columns: list[Family] | None = None
-        self._Q, self._constant = MatrixEntries(), 0.0
+        self._Q, self._constant = EntryCollector(), 0.0
 
     def add(self, part: SplitModel) -> None:
         self._add_root_columns(part)
@@ -90,7 +97,7 @@ class TreeWriter:
 
     def _root(self) -> NodeClass:
         assert self._columns is not None
-        rows, matrix = FamilyList(), MatrixEntries()
+        rows, matrix = FamilyList(), EntryCollector()
         for name in list(self._rows):
             family, lower, upper, entries = self._rows.pop(name)
             matrix.add(entries._replace(rows=rows.add(family, lower[None], upper[None]) + entries.rows))
