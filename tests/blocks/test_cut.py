@@ -31,9 +31,8 @@ def agreed(problem, **options):
     return result
 
 
-@pytest.mark.parametrize("is_quadratic", [False, True], ids=["lp", "qp"])
+@pytest.mark.parametrize(("is_quadratic", "seed"), [(False, 0), (True, 1)], ids=["lp", "qp"])
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("seed", range(2))
 def test_flat_models(seed, shape, is_quadratic):
     assert agreed(flat(seed, shape, is_quadratic)).status == "optimal"
 

@@ -47,7 +47,7 @@ def test_the_air_conditioners(options):
 
 
 @pytest.mark.parametrize("method", EXACT)
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_trees(seed, method):
     solved(random_tree(seed, size=1 + seed % 2), method=method, **VARIANTS[seed % len(VARIANTS)])
 

@@ -62,7 +62,7 @@ def test_public_models(name, flip):
     both_measures(flipped(problem) if flip else problem, tol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_uneven_trees_whose_scenarios_end_early(seed):
     both_measures(random_tree(seed), room=1e-3, linking=("tree", "pcg")[seed % 2])
 

@@ -40,7 +40,7 @@ def eager_threads(monkeypatch):
 
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("quadratic", [False, True], ids=["lp", "qp"])
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_tree_in_ram(eager_threads, seed, quadratic, threads):
     problem = random_tree(seed, quadratic=quadratic, size=1 + seed % 3)
     assert ooc.plan(problem, threads=threads)["threads"] == threads

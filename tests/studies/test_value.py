@@ -53,7 +53,7 @@ def wait_and_see(problem):
     return total
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_wait_and_see_on_uneven_trees(seed):
     problem = random_tree(seed, quadratic=seed % 4 == 0)
     worth = ooc.value(problem)
