@@ -68,6 +68,30 @@ def _without_linopys_advice() -> Iterator[None]:
         logger.removeFilter(is_wanted)
 
 
+@contextmanager
+def _same_cycles() -> Iterator[None]:
+    """PyPSA's cycles follow the hashes of the buses' names, which differ between processes.
+
+    Those of numbers do not. Without this, a checkpoint or a result would belong to another problem next time.
+    """
+    import networkx as nx
+    from pypsa.network import power_flow
+
+    usual = power_flow.bfs_refined_cycle_basis
+
+    def by_numbers(graph: Any) -> list[list[Any]]:
+        buses = list(graph)
+        return [
+            [buses[number] for number in cycle] for cycle in usual(nx.convert_node_labels_to_integers(graph))
+        ]
+
+    power_flow.bfs_refined_cycle_basis = by_numbers
+    try:
+        yield
+    finally:
+        power_flow.bfs_refined_cycle_basis = usual
+
+
 def load(path: str, shown: str) -> Any:
     if find_spec("pypsa") is None:
         raise InputError(f"{shown} needs PyPSA; install this package with its extra `pypsa`")
@@ -159,7 +183,7 @@ def create_model(network: Any, arguments: Mapping[str, Any], extra: Callable[...
     if given.get("include_objective_constant") is None:
         given["include_objective_constant"] = defaults.include_objective_constant in (None, True)
     del network.model  # before the next one takes its memory
-    with _refusals("PyPSA cannot build the network's model"), _without_linopys_advice():
+    with _refusals("PyPSA cannot build the network's model"), _without_linopys_advice(), _same_cycles():
         model = network.optimize.create_model(consistency_check=False, **given)
     if extra is not None:
         extra(network, network.optimize._window.model_index)

@@ -8,6 +8,7 @@ import pytest
 import ooc_solver as ooc
 from networks import network
 from ooc_solver.io.pypsa import reading
+from ooc_solver.io.store import fingerprint
 from paths import SHARED
 
 pypsa = pytest.importorskip("pypsa")
@@ -141,6 +142,23 @@ def test_unit_commitment_is_refused_or_relaxed():
     theirs.optimize(linearized_unit_commitment=True, io_api="direct", log_to_console=False)
     with pytest.warns(ooc.ModelWarning, match="relaxed the unit commitment"):
         assert ooc.optimize_network(n, relax=True).objective == pytest.approx(theirs.objective, rel=1e-6)
+
+
+def test_the_problem_does_not_follow_the_hashes_of_names():
+    """They differ between processes, and so between a solve and its resumption."""
+
+    def grid(prefix):
+        n, buses = pypsa.Network(), [f"{prefix}{number:02}" for number in range(25)]
+        ends = [(at, at + step) for at in range(25) for step in (1, 5) if at + step < 25]
+        bus0, bus1 = ([buses[at] for at in own] for own in zip(*ends, strict=True))
+        n.add("Bus", buses)
+        n.add(
+            "Line", [f"line {number:02}" for number in range(len(ends))], bus0=bus0, bus1=bus1, x=1, s_nom=1
+        )
+        n.add("Generator", "plant", bus=buses[0], p_nom=1, marginal_cost=1)
+        return ooc.from_pypsa(n)
+
+    assert fingerprint(grid("a")) == fingerprint(grid("b"))
 
 
 def test_wrong_arguments_and_networks_are_refused():
