@@ -6,6 +6,7 @@ budget >= reserved + model + named components + bookkeeping + messages + threads
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from importlib.metadata import version
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from ooc_solver.runtime.workspace import Vector
 from ooc_solver.sizes import KIB, MIB, format_bytes
 from ooc_storage import Records
 
-RESERVED = 328 * MIB  # the interpreter, the libraries and the compiler, as measured on a first run
+_IS_NUMBA_OLD = tuple(map(int, version("numba").split(".")[:2])) < (0, 68)  # its LLVM is then larger
+# The interpreter, the libraries and the compiler, as measured on a first run.
+RESERVED = (344 if _IS_NUMBA_OLD else 328) * MIB
 COMPILER = 104 * MIB  # the part of that which a solve with cached kernels leaves unused
 # Between kernels a task holds the GIL for a millisecond or so, which only long tasks make up for.
 LARGEST_CHUNK = 128 * MIB
