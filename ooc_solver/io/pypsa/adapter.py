@@ -77,13 +77,11 @@ def _same_cycles() -> Iterator[None]:
     import networkx as nx
     from pypsa.network import power_flow
 
-    usual = power_flow.bfs_refined_cycle_basis
+    usual: Any = power_flow.bfs_refined_cycle_basis
 
-    def by_numbers(graph: Any) -> list[list[Any]]:
-        buses = list(graph)
-        return [
-            [buses[number] for number in cycle] for cycle in usual(nx.convert_node_labels_to_integers(graph))
-        ]
+    def by_numbers(graph: Any, *arguments: Any, **options: Any) -> list[list[Any]]:
+        buses, cycles = list(graph), usual(nx.convert_node_labels_to_integers(graph), *arguments, **options)
+        return [[buses[number] for number in cycle] for cycle in cycles]
 
     power_flow.bfs_refined_cycle_basis = by_numbers
     try:
