@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Set up if need be, and run the tests. Arguments go to pytest; --quick runs a sample of two minutes.
+# Set up if need be, and run the tests. Arguments go to pytest; --quick runs a sample of a few minutes.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh --dev
