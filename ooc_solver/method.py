@@ -54,6 +54,7 @@ class Step(NamedTuple):
         None  # the loop adds time, memory and bytes
     )
     is_iteration: bool = True
+    residuals: tuple[float, float] = inf, inf  # its primal and dual ones, if `error` includes them
     pcg_iterations: int = 0
     ending: Status | None = None  # STALLED, or FEASIBLE for a heuristic that is done
     is_last: bool = False  # no further step is possible, whatever the limits

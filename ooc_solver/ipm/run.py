@@ -104,6 +104,7 @@ class InteriorPointRun:
             max(merit(point), point.gap_with_constant),
             record,
             is_iteration,
+            residuals=(point.primal_residual, point.dual_residual),
             pcg_iterations=iteration.backend.get("products", 0),
             ending=Status.STALLED if monitor.has_stalled else None,
             is_suspicious=monitor.is_suspicious,

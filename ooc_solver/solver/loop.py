@@ -1,6 +1,7 @@
 """The loop of every method: log, commit checkpoints, check the user's model, and give the status."""
 
 import math
+import operator
 from contextlib import suppress
 
 from ooc_solver.method import Candidate, Evaluation, Run, Status, Step
@@ -25,6 +26,7 @@ class SolveLoop:
         self._run, self._session, self._scaling, self.checkpoints = run, session, scaling, checkpoints
         self._may_suspect = may_suspect and not session.counters.is_diagnosed
         self._tol = self._target = session.options.tol
+        self._residual_targets = [0.0, 0.0]
         self._accuracy = Accuracy(self._tol)
         self._accepted: Candidate = None  # the best that met the tolerance, while the iterations go on
         self._evaluated: Candidate = None
@@ -64,10 +66,14 @@ class SolveLoop:
 
     def _accepts(self, step: Step) -> bool:
         """A check costs a pass, so it waits for a small error, and for a smaller one if it fails."""
-        if not step.error <= self._target:
+        has_fallen = any(map(operator.lt, step.residuals, self._residual_targets))
+        if not step.error <= (self._tol if has_fallen else self._target):
             return False
         if not self._meets_tolerance(found := self._check(step.candidate)):
             self._target = step.error / 3
+            # The residual that fails in the model's units need not be the largest in the method's.
+            pairs = zip(step.residuals, (found.primal_residual, found.dual_residual), strict=True)
+            self._residual_targets = [own / 3 if checked > self._tol else 0.0 for own, checked in pairs]
             return False
         if not self._accuracy.accept(found, self._session.counters.iteration):
             return False
