@@ -3,18 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ooc_solver.api import (
-    evaluate_portfolio,
-    footprint,
-    info,
-    optimize_network,
-    plan,
-    report,
-    solve,
-    solve_linopy,
-    value,
-    verify,
-)
+from ooc_solver.api.networks import optimize_network, solve_linopy
+from ooc_solver.api.solving import info, plan, report, solve, verify
+from ooc_solver.api.studies import evaluate_portfolio, footprint, value
 from ooc_solver.errors import BudgetError, InputError, ModelWarning
 
 __version__ = "0.1.0"

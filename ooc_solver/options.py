@@ -79,7 +79,7 @@ def _check_schedule(name: str, schedule: Any) -> None:
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options. To add one, declare it here and name it in `api.solve`, and perhaps in `api.plan`."""
+    """Checked options. To add one, declare it here and name it in `solve`, and perhaps in `plan`."""
 
     # The run
     memory: int = _option(

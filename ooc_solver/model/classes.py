@@ -60,6 +60,7 @@ class NodeClass:
     An entry of `summed` adds p times one of the node's columns to a row of the root, an expectation row.
     `cost_rows` is a hint for the start: these rows put an upper limit on a scenario's whole cost.
     `blocks` is a hint for cutting: each column's block, numbered from 0, or -1 for a linking column.
+    `integers` are the columns that must take whole values, in ascending order. Only the root may have any.
     """
 
     name: str
@@ -76,6 +77,7 @@ class NodeClass:
     summed: Pattern = field(default_factory=Pattern)
     cost_rows: tuple[int, ...] = ()
     blocks: Ints | None = None
+    integers: Ints = field(default_factory=lambda: np.zeros(0, np.int32))
 
     @property
     def entries(self) -> int:
