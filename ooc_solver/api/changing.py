@@ -20,10 +20,11 @@ def change(
     limits: Mapping[str, Any] | None = None,
     row_lower: Mapping[str, Any] | None = None,
     row_upper: Mapping[str, Any] | None = None,
+    probabilities: Mapping[str | int, Any] | None = None,
     normalize: bool = False,
     relax: bool = False,
 ) -> "Problem":
-    """Give a problem other costs, bounds or row limits, without building it again.
+    """Give a problem other costs, bounds, row limits or probabilities, without building it again.
 
     Each keyword maps names to changes. A name is that of a column, a row or an indexed family, and `*` stands
     for any text. A change is the new value, or a dict with one of the keys "set", "scale" and "add" and
@@ -36,6 +37,8 @@ def change(
         lower, upper: The bounds of variables. None is no bound.
         limits: The limits that constraints have: both of an equality, and the one of an inequality.
         row_lower, row_upper: One limit of constraints. None is no limit.
+        probabilities: For a stage, by name or number, a list of probabilities given the parent: one for each
+            node of the stage, or one for each child of a parent.
 
     Returns:
         A new problem, which reads its data from the old one. That stays as it was.
@@ -50,5 +53,5 @@ def change(
     steps.append(check_changes(given, Document("change", {})))
     changed = load(problem, normalize, relax)
     for changes in steps:
-        changed = apply_changes(changed, changes)
+        changed = apply_changes(changed, changes, normalize)
     return changed

@@ -1,1 +1,1 @@
-"""A problem with other costs, bounds or row limits, which are given by name."""
+"""A problem with other costs, bounds, row limits or probabilities, which are given by name."""

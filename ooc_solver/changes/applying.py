@@ -7,27 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.changes.matching import Target, targets
+from ooc_solver.changes.matching import ChangeTarget, targets
+from ooc_solver.changes.probabilities import MOST_CHECKED, new_probabilities
 from ooc_solver.changes.problem import Affine, ChangedField, ChangedProblem
 from ooc_solver.changes.settings import KINDS, Changes
 from ooc_solver.errors import ModelWarning
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.extents import as_bounds
+from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import _pairs
 
-MOST_CHECKED = 10**7  # nodes of a class; a tree may be far too large to read
 _ROUNDING = 1e-12
 _BOUNDS, _LIMITS = ("lower", "upper"), ("row_lower", "row_upper")
 
 
-def apply_changes(problem: Problem, changes: Changes) -> Problem:
+def apply_changes(problem: Problem, changes: Changes, normalize: bool = False) -> Problem:
     """Changes of a changed problem are merged with the earlier ones, so that no chain grows."""
     by_class = targets(problem, changes)
-    source, earlier = (
-        (problem.source, problem.changed) if isinstance(problem, ChangedProblem) else (problem, {})
-    )
-    fields = dict(earlier)
+    old = problem if isinstance(problem, ChangedProblem) else ChangedProblem(problem, {}, {})
+    earlier, fields = old.changed, dict(old.changed)
     shared: dict[tuple[object, ...], ChangedField] = {}
     for class_index, found in by_class.items():
         _refuse_ambiguous(problem, class_index, found, changes)
@@ -40,14 +39,14 @@ def apply_changes(problem: Problem, changes: Changes) -> Problem:
                 for target in own:
                     shared[key].apply(_step(target))
             fields[class_index, name] = shared[key]
-    changed = ChangedProblem(source, fields)
+    changed = ChangedProblem(old.source, fields, old.cycles | new_probabilities(problem, changes))
     for class_index, found in by_class.items():
         _refuse_crossed(changed, class_index, found, changes)
     _warn_of_idle(problem, changed, by_class, changes)
-    return changed
+    return normalized(changed) if normalize and changes.of_probabilities else changed
 
 
-def _step(target: Target) -> Affine:
+def _step(target: ChangeTarget) -> Affine:
     """Setting `limits` sets those that a row has, so that a one-sided row stays one."""
     change, positions, values = target
     zeros, ones, stays = (np.broadcast_to(value, values.shape) for value in (0.0, 1.0, np.nan))
@@ -59,7 +58,7 @@ def _step(target: Target) -> Affine:
 
 
 class _BoundFault(NamedTuple):
-    target: Target  # the last that names it
+    target: ChangeTarget  # the last that names it
     place: str
     lower: float
     upper: float
@@ -68,7 +67,7 @@ class _BoundFault(NamedTuple):
 def _faults(
     problem: Problem,
     class_index: int,
-    found: list[Target],
+    found: list[ChangeTarget],
     ends: tuple[str, str],
     is_faulty: Callable[[Floats, Floats], Bools],
 ) -> Iterator[_BoundFault]:
@@ -88,7 +87,9 @@ def _faults(
             return
 
 
-def _refuse_ambiguous(problem: Problem, class_index: int, found: list[Target], changes: Changes) -> None:
+def _refuse_ambiguous(
+    problem: Problem, class_index: int, found: list[ChangeTarget], changes: Changes
+) -> None:
     def is_ranged(lower: Floats, upper: Floats) -> Bools:
         return np.isfinite(lower) & np.isfinite(upper) & ~np.isclose(lower, upper, rtol=_ROUNDING, atol=0)
 
@@ -105,7 +106,7 @@ def _refuse_ambiguous(problem: Problem, class_index: int, found: list[Target], c
         changes.refuse(cause, change.kind, change.name)
 
 
-def _refuse_crossed(problem: Problem, class_index: int, found: list[Target], changes: Changes) -> None:
+def _refuse_crossed(problem: Problem, class_index: int, found: list[ChangeTarget], changes: Changes) -> None:
     def is_crossed(lower: Floats, upper: Floats) -> Bools:
         return (lower > upper) & ~np.isclose(lower, upper, rtol=_ROUNDING, atol=0)
 
@@ -127,7 +128,9 @@ def _is_idle(node_class: NodeClass, kind: str, positions: Ints, or_zero: bool) -
     return is_idle
 
 
-def _warn_of_idle(old: Problem, new: Problem, by_class: dict[int, list[Target]], changes: Changes) -> None:
+def _warn_of_idle(
+    old: Problem, new: Problem, by_class: dict[int, list[ChangeTarget]], changes: Changes
+) -> None:
     """Of scaling a zero or shifting an absent bound, where the user probably meant another name or kind."""
     idle = dict.fromkeys(change for change in changes.entries if change.operation != "set")
     for class_index, found in by_class.items():

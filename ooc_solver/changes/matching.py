@@ -15,7 +15,7 @@ from ooc_solver.model.problem import Problem
 from ooc_solver.results.selection import classes_of
 
 
-class Target(NamedTuple):
+class ChangeTarget(NamedTuple):
     """What a change matches in one class, with a value for each position."""
 
     change: Change
@@ -23,13 +23,13 @@ class Target(NamedTuple):
     values: Floats
 
 
-def targets(problem: Problem, changes: Changes) -> dict[int, list[Target]]:
+def targets(problem: Problem, changes: Changes) -> dict[int, list[ChangeTarget]]:
     """By class, in the order of the changes. Classes with the same names share their targets."""
-    patterns = {change.name for change in changes.entries}
+    patterns = {change.name for change in changes.of_fields}
     matches: dict[tuple[Names, int], dict[str, Ints]] = {}
-    by_class: dict[int, list[Target]] = {}
-    for change in changes.entries:
-        found: dict[tuple[Names, int], Target] = {}
+    by_class: dict[int, list[ChangeTarget]] = {}
+    for change in changes.of_fields:
+        found: dict[tuple[Names, int], ChangeTarget] = {}
         try:
             class_indices = classes_of(problem, change.stages)
             for class_index in class_indices:
@@ -38,7 +38,7 @@ def targets(problem: Problem, changes: Changes) -> dict[int, list[Target]]:
                 if len(positions := matches[line].get(change.name, np.zeros(0, int))):
                     if line not in found:
                         values = _spread(change, line[0], positions, problem.classes[class_index].name)
-                        found[line] = Target(change, positions, values)
+                        found[line] = ChangeTarget(change, positions, values)
                     by_class.setdefault(class_index, []).append(found[line])
             if not found:
                 _refuse_unknown(problem, change, class_indices)

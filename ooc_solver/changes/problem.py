@@ -9,7 +9,7 @@ import numpy as np
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.classes import Field
 from ooc_solver.model.extents import INFINITE_BOUND
-from ooc_solver.model.problem import Problem
+from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.transform import View
 from ooc_solver.sizes import MIB
 
@@ -69,21 +69,31 @@ class ChangedField:
 
 
 class ChangedProblem(View):
-    """`changed` is by class and field. This is a problem in its own right, with its own fingerprint."""
+    """A problem in its own right, with its own fingerprint.
 
-    def __init__(self, source: Problem, changed: Mapping[tuple[int, str], ChangedField]) -> None:
+    `changed` is by class and field. `cycles` has the probabilities that the nodes of a class take in turn.
+    """
+
+    def __init__(
+        self, source: Problem, changed: Mapping[tuple[int, str], ChangedField], cycles: dict[int, Floats]
+    ) -> None:
         classes = list(source.classes)
         for (class_index, name), new in changed.items():
             own = classes[class_index]
             classes[class_index] = replace(own, fields={**own.fields, name: new.field})
         super().__init__(source, classes)
-        self.changed = changed
-        self.probabilities_checked, self.reading_bytes = source.probabilities_checked, source.reading_bytes
+        self.changed, self.cycles, self.reading_bytes = changed, cycles, source.reading_bytes
+        self.probabilities_checked = source.probabilities_checked and not cycles
         self.is_memory_needed_after = source.is_memory_needed_after
 
     def __reduce__(self) -> tuple[Any, ...]:
         """So that the patterns of a store are not sent with its address."""
-        return ChangedProblem, (self.source, self.changed)
+        return ChangedProblem, (self.source, self.changed, self.cycles)
+
+    def probabilities(self, segment: Segment) -> Floats:
+        if (cycle := self.cycles.get(segment.class_index)) is None:
+            return self.source.probabilities(segment)
+        return cycle[np.arange(segment.start, segment.stop) % len(cycle)]
 
     def table(self, class_index: int, field: str, rows: Ints) -> Floats:
         table, new = self.source.table(class_index, field, rows), self.changed.get((class_index, field))
@@ -95,6 +105,6 @@ class ChangedProblem(View):
 
     @property
     def resident_bytes(self) -> int:
-        return (
-            self.source.resident_bytes + sum(new.nbytes for new in {*self.changed.values()}) + _WORKING_BYTES
-        )
+        held = sum(new.nbytes for new in {*self.changed.values()})
+        held += sum(cycle.nbytes for cycle in self.cycles.values())
+        return self.source.resident_bytes + held + _WORKING_BYTES

@@ -1,5 +1,6 @@
 """What a table of changes holds. `docs/guides/change-and-solve-again.md` has the meaning of each key."""
 
+import json
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ KINDS = {
     "limits": ("row_lower", "row_upper"),
     "row_lower": ("row_lower",),
     "row_upper": ("row_upper",),
+    "probabilities": (),
 }
 OPERATIONS = ("set", "scale", "add")
 _ABSENT = {"lower": -np.inf, "row_lower": -np.inf, "upper": np.inf, "row_upper": np.inf}
@@ -50,11 +52,29 @@ class Changes:
     document: Document
     within: tuple[str, ...] = ()  # the keys that lead to them
 
+    @property
+    def of_fields(self) -> list[Change]:
+        return [own for own in self.entries if KINDS[own.kind]]
+
+    @property
+    def of_probabilities(self) -> list[Change]:
+        return [own for own in self.entries if not KINDS[own.kind]]
+
     def refuse(self, cause: str, kind: str, name: str) -> NoReturn:
         self.document.refuse(f"in {kind}, {cause}", *self.within, kind, name)
 
-    def to_list(self) -> list[Any]:
-        return [[own.kind, own.name, own.operation, own.values.tolist(), own.stages] for own in self.entries]
+    def to_toml(self) -> str:
+        """The text of a file that gives the same changes."""
+        tables: dict[str, list[str]] = {}
+        for own in self.entries:
+            stages = f", stages = {_toml(own.stages)}" * bool(own.stages)
+            table = f"{{ {own.operation} = {own.values.tolist()!r}{stages} }}"
+            tables.setdefault(f"{own.kind}.{_toml(own.name)}", []).append(table)
+        return "".join(f"{key} = [{', '.join(own)}]\n" for key, own in tables.items())
+
+
+def _toml(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
 
 
 def read_changes(path: object) -> Changes:
@@ -92,6 +112,8 @@ def check_changes(given: Mapping[str, Any], document: Document, *within: str) ->
 
 def _entries(kind: str, name: object, entry: Any) -> Iterator[Change]:
     """An entry is the new value, a table with an operation, or a list of such tables."""
+    if kind == "probabilities" and isinstance(name, Integral):
+        name = str(name)
     if not isinstance(name, str):
         raise InputError(f"a name must be text, which {name!r:.60} is not")
     is_several = isinstance(entry, list | tuple) and any(isinstance(part, Mapping) for part in entry)
@@ -106,6 +128,8 @@ def _entries(kind: str, name: object, entry: Any) -> Iterator[Change]:
         if len(operations := [key for key in OPERATIONS if key in table]) != 1:
             raise InputError(f"{name!r} needs just one of set, scale and add")
         values = _values(kind, name, operations[0], table[operations[0]])
+        if kind == "probabilities" and (list(table) != ["set"] or values.ndim != 1 or (values < 0).any()):
+            raise InputError(f"{name!r} needs a plain list of numbers, none of them negative")
         yield Change(kind, name, operations[0], values, _stages(name, table.get("stages")))
 
 

@@ -1,10 +1,12 @@
 """The arguments and options that several commands share."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import click
 
+from ooc_solver.errors import InputError
 from ooc_solver.options import SPECS
 
 Command = Callable[..., Any]
@@ -42,10 +44,28 @@ def count(name: str, default: int, meaning: str) -> Decorator:
     return click.option(f"--{name}", default=default, metavar="N", help=meaning)
 
 
+def _with_changes(command: Command) -> Command:
+    """The files of --change go with the PROBLEM, wherever that is read."""
+
+    @wraps(command)
+    def run(problem: Any, change: tuple[str, ...], **others: Any) -> Any:
+        if change:
+            from ooc_solver.inputs import ChangedSource
+
+            if others.get("network") is not None:
+                raise InputError("--network does not go with --change; change the network itself")
+            problem = ChangedSource(problem, change)
+        return command(problem=problem, **others)
+
+    return run
+
+
 problem = together(
     click.argument("problem", nargs=-1, required=True, metavar="PROBLEM"),
     click.option("--normalize", is_flag=True, help="Rescale each group of probabilities to sum to one."),
     click.option("--relax", is_flag=True, help="Take integer columns as continuous."),
+    click.option("--change", multiple=True, metavar="CHANGES.toml", help="Change numbers by name first."),
+    _with_changes,
 )
 solve_options = together(*map(option, SPECS))
 plan_options = together(*(option(name) for name, spec in SPECS.items() if spec.in_plan))

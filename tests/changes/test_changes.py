@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 
 import ooc_solver as ooc
 from cases.support import network, solved
-from ooc_solver.api.changing import change
+from ooc_solver import change
 from ooc_solver.io.store import fingerprint
 from oracle import extensive_form, node_values, reference
 from trees import random_tree
@@ -123,6 +124,50 @@ def test_setting_a_limit_keeps_the_sense_of_each_nodes_row():
     form = extensive_form(change(ooc.from_nodes([ooc.Node("root", cost=[1]), *leaves]), limits={"r0": 7}))
     assert form.row_lower.tolist() == [-np.inf, 7, 7, -np.inf]
     assert form.row_upper.tolist() == [7, np.inf, 7, np.inf]
+
+
+def weather(second=(0.5, 0.5), third=(0.2, 0.3, 0.5)):
+    model = ooc.Model()
+    order = model.stage().variable("order", cost=1)
+    for name, demands, probabilities in (("May", [4, 9], second), ("June", [1, 6, 12], third)):
+        stage = model.stage(name)
+        stage.constraint("meet", order + stage.variable("rush", cost=1.2) >= stage.random("demand"))
+        stage.outcomes({"demand": demands}, list(probabilities))
+    return model.build()
+
+
+def test_new_probabilities_give_the_optimum_of_the_model_built_with_them():
+    second, third = [0.1, 0.9], [0.1, 0.1, 0.8]
+    wanted = reference(weather(second, third))[1]
+    assert (wanted, reference(weather())[1]) == pytest.approx((11.88, 10.8))
+    first = change(weather(), probabilities={"May": second})
+    solved(pickle.loads(pickle.dumps(change(first, probabilities={3: third}))), wanted)
+    solved(change(first, probabilities={"June": [1, 1, 8, 2, 2, 16]}, normalize=True), wanted)
+
+
+def test_new_probabilities_are_checked_like_any_others(hydro):
+    smps = ooc.read_smps(*hydro)
+    with pytest.raises(ooc.InputError, match=r"the probabilities of the children of node 0 .* sum to"):
+        ooc.solve(change(smps, probabilities={2: np.ones(smps.classes[1].count)}))
+    parents = {"a": "root", "b": "root", "c": "a", "d": "b", "e": "b", "f": "b"}
+    nodes = [ooc.Node(name, parent, 0.5, cost=[1]) for name, parent in parents.items()]
+    uneven = ooc.from_nodes([ooc.Node("root", cost=[1]), *nodes])
+    for problem, given, message in [
+        (uneven, {3: [0.5, 0.5]}, "has 2 probabilities, but it needs one for each of its 4 nodes$"),
+        (weather(), {"June": [0.5, 0.5]}, "each of its 6 nodes, or for each of a parent's 3 children"),
+        (weather(), {"Jun": [1]}, "the nearest name is 'June'"),
+        (weather(), {1: [1]}, "not a stage after the first"),
+        (weather(), {"May": [1.5, -0.5]}, "none of them negative"),
+        (weather(), {"May": {"scale": [1, 2]}}, "a plain list"),
+    ]:
+        with pytest.raises(ooc.InputError, match=message):
+            change(problem, probabilities=given)
+
+
+def test_integer_columns_stay_integer():
+    old = dealer()
+    old.classes = (replace(old.classes[0], integers=np.array([1], np.int32)), *old.classes[1:])
+    assert change(old, costs={"stock": 1}).classes[0].integers.tolist() == [1]
 
 
 def test_an_array_has_the_shape_of_its_family():

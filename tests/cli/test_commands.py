@@ -157,3 +157,16 @@ def test_integer_columns_need_relax(cli, hydro, tmp_path):
     assert refused.code == 2 and "--relax" in refused.stderr
     relaxed = cli("solve", core, *hydro[1:], "--relax", "--json")
     assert relaxed.json["objective"] == pytest.approx(OPTIMUM, rel=1e-5)
+
+
+def test_every_command_that_reads_a_problem_can_change_it(cli, hydro, tmp_path):
+    (file := tmp_path / "changes.toml").write_text('costs."*" = { scale = 2 }')
+    flags, wanted = ("--change", file), 2 * ooc.solve(hydro).objective
+    done = cli("solve", *hydro, *flags, "--out", tmp_path / "result", "--json")
+    assert done.json["objective"] == pytest.approx(wanted, rel=1e-5)
+    assert cli("verify", *hydro, tmp_path / "result", *flags).code == cli("plan", *hydro, *flags).code == 0
+    assert cli("verify", *hydro, tmp_path / "result").code == 2
+    for command, name in (("import", "store"), ("export", "twice.mps")):
+        assert cli(command, *hydro, tmp_path / name, *flags, *flags).code == 0
+        assert ooc.solve(tmp_path / name).objective == pytest.approx(2 * wanted, rel=1e-5)
+    assert cli("solve", *hydro, *flags, "--network", tmp_path / "n.nc").code == 2

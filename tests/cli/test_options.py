@@ -33,6 +33,7 @@ def test_the_signatures_agree_with_the_declarations():
 def test_a_command_has_a_flag_for_each_parameter_of_its_function(name):
     flags = {parameter.name for parameter in command.commands[name].params} - {"as_json"}
     flags -= {"network"}  # in Python, that is `optimize_network`
+    flags -= {"change"}  # and that is `change`
     assert flags == signature(getattr(ooc, name)).parameters.keys() - {"callback", "verbose"}
 
 

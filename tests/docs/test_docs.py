@@ -18,6 +18,7 @@ PAGES = (
     "guides/solve-a-network",
     "guides/use-other-tools",
     "guides/read-results",
+    "guides/change-and-solve-again",
     "guides/value-information",
     "guides/choose-a-method",
     "reference/python",
