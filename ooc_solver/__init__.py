@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ooc_solver.api.changing import change
+from ooc_solver.api.evaluating import evaluate
 from ooc_solver.api.networks import optimize_network, solve_linopy
 from ooc_solver.api.solving import info, plan, report, solve, verify
 from ooc_solver.api.studies import evaluate_portfolio, footprint, value
@@ -22,6 +23,7 @@ __all__ = [
     "Result",
     "StorageError",
     "change",
+    "evaluate",
     "evaluate_portfolio",
     "footprint",
     "from_linopy",

@@ -10,7 +10,17 @@ from contextlib import suppress
 import click
 
 import ooc_solver as ooc
-from ooc_solver.cli import answers, generating, output, portfolio, problems, running, solving, studying
+from ooc_solver.cli import (
+    answers,
+    evaluating,
+    generating,
+    output,
+    portfolio,
+    problems,
+    running,
+    solving,
+    studying,
+)
 from ooc_solver.cli.output import Exit
 
 
@@ -25,6 +35,7 @@ from ooc_solver.cli.output import Exit
         solving.verify,
         answers.show,
         answers.report,
+        evaluating.evaluate,
         studying.value,
         studying.footprint,
         portfolio.evaluate,
