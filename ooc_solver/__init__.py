@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ooc_solver.api.changing import change
 from ooc_solver.api.evaluating import evaluate
 from ooc_solver.api.networks import optimize_network, solve_linopy
+from ooc_solver.api.reducing import reduce
 from ooc_solver.api.solving import info, plan, report, solve, verify
 from ooc_solver.api.studies import evaluate_portfolio, footprint, value
 from ooc_solver.errors import BudgetError, InputError, ModelWarning
@@ -42,6 +43,7 @@ __all__ = [
     "plan",
     "read_smps",
     "read_sof",
+    "reduce",
     "report",
     "solve",
     "solve_linopy",
