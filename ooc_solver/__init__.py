@@ -47,6 +47,7 @@ __all__ = [
     "report",
     "solve",
     "solve_linopy",
+    "tree_from_paths",
     "value",
     "verify",
     "write_mps",
@@ -75,6 +76,7 @@ _LAZY = {
     "open_result": "ooc_solver.results.store:open_result",
     "read_smps": "ooc_solver.io.smps:read_smps",
     "read_sof": "ooc_solver.io.sof:read_sof",
+    "tree_from_paths": "ooc_solver.builder.path_tree:tree_from_paths",
     "write_mps": "ooc_solver.io.mps:write_mps",
     "write_problem": "ooc_solver.io.store:write_problem",
     "write_smps": "ooc_solver.io.smps.writing:write_smps",
@@ -82,6 +84,7 @@ _LAZY = {
 
 if TYPE_CHECKING:
     from ooc_solver.builder.model import Model
+    from ooc_solver.builder.path_tree import tree_from_paths
     from ooc_solver.instances.inventory import inventory_problem as generate_inventory
     from ooc_solver.instances.portfolio.problem import portfolio_problem as generate_portfolio
     from ooc_solver.instances.rm import rm_problem as generate_rm

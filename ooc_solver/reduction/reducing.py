@@ -20,16 +20,12 @@ from ooc_solver.reduction.points import Points, extended
 from ooc_solver.reduction.reduced import ReducedProblem
 from ooc_solver.reduction.scaling import check_scale
 from ooc_solver.reduction.scenarios import find_scenarios, list_scenarios, refuse_several_groups
-from ooc_solver.reduction.selection import ForwardSelection, sample_candidates
+from ooc_solver.reduction.selection import ForwardSelection, sample_candidates, usual_candidates
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.budget import LOADED, Budget, OverBudget, refusal
 from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.spool import Spool
 from ooc_solver.sizes import MIB, format_bytes
-
-MOST_PAIRS = 10**8  # of a candidate and a scenario, by default; so up to 10,000 scenarios, all are candidates
-LEAST_CANDIDATES = 2000  # by default, and
-CANDIDATES_PER_KEPT = 10
 
 _WORKING_BYTES = 64 * MIB  # blocks of points, and their temporary copies
 _SCENARIO_BYTES = 112  # its number, probability, nearest and distance, and their temporary copies
@@ -59,8 +55,7 @@ class ReductionRequest:
         check_scale(self.scale)
 
     def candidates_among(self, count: int) -> int:
-        usual = max(MOST_PAIRS // count, LEAST_CANDIDATES, CANDIDATES_PER_KEPT * self.scenarios)
-        return int(min(count, self.candidates or usual))
+        return int(min(count, self.candidates or usual_candidates(count, self.scenarios)))
 
 
 def _check_whole(name: str, value: Any, least: int) -> None:

@@ -15,6 +15,14 @@ from ooc_solver.reduction.points import TILE, Points
 TIE = 1e-9  # figures this close, relative to the points' spread, are equal, and the first point wins
 _BATCH = 64  # candidates whose gains one pass over the points gives
 
+MOST_PAIRS = 10**8  # of a candidate and a point; so up to 10,000 points, all are candidates
+LEAST_CANDIDATES = 2000
+CANDIDATES_PER_KEPT = 10
+
+
+def usual_candidates(points: int, kept: int) -> int:
+    return max(MOST_PAIRS // points, LEAST_CANDIDATES, CANDIDATES_PER_KEPT * kept)
+
 
 def sample_candidates(probabilities: Floats, count: int, seed: int = 0) -> Ints:
     """Points drawn by their probabilities without replacement, in ascending order."""

@@ -10,7 +10,7 @@ import ooc_solver as ooc
 from ooc_solver.api.reducing import reduce
 from ooc_solver.io.store import fingerprint
 from ooc_solver.model.transform import View
-from ooc_solver.reduction import features, points, reducing
+from ooc_solver.reduction import features, points, reducing, selection
 from ooc_solver.reduction.selection import sample_candidates
 from ooc_solver.runtime import spool
 from oracle import reference
@@ -110,8 +110,8 @@ def test_a_sample_of_candidates_leaves_the_distance_exact(monkeypatch):
     reduced = reduce(problem, 4, candidates=40, seed=3)
     assert kept_of(reduced) == pytest.approx({numbers[k]: mass for k, mass in zip(kept, masses, strict=True)})
     assert (reduced.distance, reduced.candidates) == (pytest.approx(distance), 40)
-    monkeypatch.setattr(reducing, "MOST_PAIRS", 200 * 40)
-    monkeypatch.setattr(reducing, "LEAST_CANDIDATES", 1)
+    monkeypatch.setattr(selection, "MOST_PAIRS", 200 * 40)
+    monkeypatch.setattr(selection, "LEAST_CANDIDATES", 1)
     assert reduce(problem, 4, seed=3).kept == reduced.kept
 
 
