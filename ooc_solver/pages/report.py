@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ooc_solver.io.output import new_file
+from ooc_solver.pages.evaluation import evaluation_sections
 from ooc_solver.pages.outcomes import cost_section, fan_section, figure
 from ooc_solver.pages.page import (
     BLUE,
@@ -31,17 +32,38 @@ _ERRORS = {"gap": BLUE, "primal_residual": ORANGE, "dual_residual": GREEN}
 def write_report(result: Result, path: Location, names: Sequence[str], overwrite: bool) -> None:
     with new_file(path, overwrite) as file:
         result.select("values", names)  # so that a wrong name is refused at once
-        has_point = result.status not in ("infeasible", "unbounded") and math.isfinite(result.objective)
-        sections = [tree_section(result.tree)]
-        if has_point:
-            sections = [*_root(result), *sections, cost_section(result), fan_section(result, names)]
-        if result.history and result.history.iterations:
-            sections.append(_solve(result, *result.history))
-        warning = "" if result.status == "optimal" else f"The status is {result.status}: {result.message}."
-        warning += " The values below are not optimal, and may break constraints." * bool(
-            warning and has_point and result.status != "feasible"
-        )
-        file.write_bytes(render(result.name, _headline(result, has_point), sections, warning))
+        file.write_bytes((_evaluation_page if result.method == "evaluate" else _solve_page)(result, names))
+
+
+def _evaluation_page(result: Result, names: Sequence[str]) -> bytes:
+    values, is_optimal = result.root.values, result.status == "optimal"
+    rows = [(name, figure(values[name])) for name in _largest(values)]
+    text = "The values at which the root was fixed."
+    text += f" Of {len(values):,}, the {MOST_VALUES} largest are shown." * (len(values) > MOST_VALUES)
+    sections = [
+        Section("First decisions", text, tables=[[("Variable", "Value"), *rows]]),
+        *evaluation_sections(result.to_dict(), result.maximize),
+        tree_section(result.tree),
+    ]
+    if is_optimal:
+        sections.append(fan_section(result, names))
+    note = f"Note: {result.message}." * bool(result.message)
+    warning = note if is_optimal else f"The status is {result.status}: {result.message}."
+    return render(result.name, _headline(result, is_optimal), sections, warning)
+
+
+def _solve_page(result: Result, names: Sequence[str]) -> bytes:
+    has_point = result.status not in ("infeasible", "unbounded") and math.isfinite(result.objective)
+    sections = [tree_section(result.tree)]
+    if has_point:
+        sections = [*_root(result), *sections, cost_section(result), fan_section(result, names)]
+    if result.history and result.history.iterations:
+        sections.append(_solve(result, *result.history))
+    warning = "" if result.status == "optimal" else f"The status is {result.status}: {result.message}."
+    warning += " The values below are not optimal, and may break constraints." * bool(
+        warning and has_point and result.status != "feasible"
+    )
+    return render(result.name, _headline(result, has_point), sections, warning)
 
 
 def _headline(result: Result, has_point: bool) -> Facts:

@@ -12,11 +12,20 @@ import ooc_solver as ooc
 from ooc_solver.builder.expression import Expression
 from ooc_solver.builder.stage import Stage
 from ooc_solver.results.verification import Verification
+from ooc_solver.studies.evaluation.result import EvaluationResult
 from ooc_solver.studies.value import Value
 
 ResultNode = get_type_hints(ooc.Result.node)["return"]
 CALLED = [getattr(ooc, name) for name in ooc.__all__ if name != "Result"]
-RETURNED = [Stage, Expression, ooc.Result, ResultNode, Verification, Value]  # users never construct these
+RETURNED = [
+    Stage,
+    Expression,
+    ooc.Result,
+    ResultNode,
+    Verification,
+    Value,
+    EvaluationResult,
+]  # never constructed
 # Members that only other modules of the package use. So are all those of Problem.
 INTERNAL = {
     Stage: {"about"},

@@ -116,9 +116,7 @@ def _describe(costs: Distribution, total: float, beta: float, sense: float) -> d
     var = sense * float(costs.quantiles(np.array([total * (1 - beta)]), sense)[0])
     surplus = costs.expectation(lambda values: np.maximum(sense * (values - var), 0)) / total
     quantiles = costs.quantiles(np.append(total * LEVELS[:-1], np.inf))
-    room = max(
-        0.0, 1e-6 * (1 + abs(mean)) - (quantiles[-1] - quantiles[0])
-    )  # so that no bin is empty of width
+    room = max(0.0, 1e-6 * (1 + abs(mean)) - (quantiles[-1] - quantiles[0]))  # if all costs are the same
     edges = np.linspace(quantiles[0] - room, quantiles[-1] + room, BINS + 1)
     heights = np.zeros(BINS)
     for values, weights in costs.blocks():

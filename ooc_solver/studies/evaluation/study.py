@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ooc_solver.arrays import Floats
 from ooc_solver.errors import InputError, ModelWarning
 from ooc_solver.io.store import fingerprint
 from ooc_solver.model.extents import BATCH_VALUES
@@ -157,7 +158,7 @@ class _EvaluationRun:
         else:
             Recourse(problem, file, self._solves, self._allowance).run()
 
-    def _solve_whole(self, x: Any) -> None:
+    def _solve_whole(self, x: Floats) -> None:
         """Expectation rows tie the scenarios, so they are solved apart only to find the infeasible ones."""
         problem, file = self._problem, self._file
         for leeway in (0.0, self._allowance):
@@ -201,11 +202,11 @@ class _EvaluationRun:
             first, second = (group.share(verdict) for group in groups)
             return first + second - first * second
 
-        worst, counts = (
-            -math.inf if self._problem.maximize else math.inf,
-            sum(group.counts for group in groups),
-        )
-        is_infeasible = self._fault or np.any(counts[Progress.INFEASIBLE])  # type: ignore[index]
+        def occurs(verdict: Progress) -> bool:
+            return any(group.counts[verdict] for group in groups)
+
+        worst = -math.inf if self._problem.maximize else math.inf
+        is_infeasible = self._fault or occurs(Progress.INFEASIBLE)
         status, objective = "optimal", mean
         if is_infeasible:
             status, objective = "infeasible", worst
@@ -213,7 +214,7 @@ class _EvaluationRun:
         elif probability(Progress.UNBOUNDED):
             status, objective = "unbounded", -worst
             self._notes.insert(0, "with this decision some scenarios are unbounded")
-        if counts[Progress.UNSOLVED]:  # type: ignore[index]
+        if occurs(Progress.UNSOLVED):
             status, objective = self._stop or self._solves.failure, worst if is_infeasible else math.nan
             self._notes.insert(0, "some scenarios were not solved")
         return {
