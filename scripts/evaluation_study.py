@@ -85,7 +85,8 @@ def memory(scenarios: int) -> None:
         flags = ["--memory", "512MiB", "--threads", "1", "--json", "--table", str(table), "--out", str(out)]
         command = [sys.executable, "-m", "ooc_solver", "evaluate", str(store), str(plan), *flags]
         done = processes.run(command, 3600, 4 * GIB)
-        assert "status" in (report := done.report()), done.complaint()
+        report = done.report()
+        assert "status" in report, done.complaint()
         costs = pd.read_csv(table).sort_values("node").cost.to_numpy()
     print(f"Peak {format_bytes(done.peak_bytes)} in {done.seconds:.0f} s.", end=" ")
     print({key: report[key] for key in ("status", "variables", "infeasible_count", "unsolved_probability")})
@@ -97,9 +98,7 @@ def memory(scenarios: int) -> None:
     is_finite = np.isfinite(wanted)
     assert (is_finite == np.isfinite(found)).all()
     error = abs(found[is_finite] / wanted[is_finite] - 1).max()
-    print(
-        f"Of {len(chosen)} scenarios HiGHS finds the same {(~is_finite).sum()} infeasible; the error is {error:.1e}."
-    )
+    print(f"Of {len(chosen)}, HiGHS finds the same {(~is_finite).sum()} infeasible. Error: {error:.1e}")
 
 
 def main() -> None:

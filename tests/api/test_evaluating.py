@@ -17,7 +17,8 @@ def _in_a_folder(monkeypatch, tmp_path):
 
 
 def test_the_flags_are_the_parameters():
-    flags = {parameter.name for parameter in command.commands["evaluate"].params} - {"as_json", "table"}
+    flags = {parameter.name for parameter in command.commands["evaluate"].params}
+    flags -= {"as_json", "table", "change"}
     assert flags == signature(ooc.evaluate).parameters.keys() - {"verbose"}
 
 

@@ -137,7 +137,7 @@ def root_fault(problem: Problem, x: Floats, allowance: float) -> str:
         shares = np.maximum(lower - levels, levels - upper) / (1 + size)
         if prefix:
             shares[problem.expectations] = 0
-        if count := np.count_nonzero(shares > allowance):
+        if count := int(np.count_nonzero(shares > allowance)):
             at = int(shares.argmax())
             side, limit = ("below", lower[at]) if levels[at] < lower[at] else ("above", upper[at])
             fault = f"the root's {noun} {names[at]!r} at {levels[at]:.9g}, {side} its limit of {limit:.9g}"
