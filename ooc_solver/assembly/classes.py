@@ -1,7 +1,7 @@
 """From the parts of a model to classes of nodes, and to formulas for the values that are random."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -92,6 +92,7 @@ class ColumnLayout:
         made = NodeClass(
             part.name, part.parent, count, columns, rows, W, T, Q, fields, part.group, summed=Pattern(*summed)
         )
+        made = replace(made, integers=np.unique(np.array(part.integers, np.int32)))
         copied = add_copies(made, self._carries.sources(class_index), self._carried_names(class_index))
         return copied, formulas
 

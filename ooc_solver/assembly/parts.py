@@ -32,6 +32,7 @@ class Part:
         keys = ("lower", "upper", "row_lower", "row_upper", "body", "objective")
         self.terms: dict[str, list[Monomials]] = {key: [] for key in keys}
         self.summed: list[tuple[int, int]] = []  # a row of the root, and a column here
+        self.integers: list[int] = []  # positions of columns
         self._earlier_row: int | None = None
 
     def reserve(self, noun: str, names: Sequence[str]) -> Ints:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ooc_solver.assembly.parts import Part
-from ooc_solver.assembly.terms import NONE, Monomials, parts_of
+from ooc_solver.assembly.terms import NONE, Monomials, parts_of, positions_of
 from ooc_solver.builder import axes as ax
 from ooc_solver.builder.axes import Axes, Axis, Index
 from ooc_solver.builder.dimensions import Dimensions
@@ -15,6 +16,7 @@ from ooc_solver.builder.expression import Expression, Relation
 from ooc_solver.builder.randoms import ListedOutcomes, Randoms, described
 from ooc_solver.errors import InputError, context
 from ooc_solver.io.tables.characters import loose
+from ooc_solver.model.integers import ONLY_THE_ROOT
 from ooc_solver.model.tree import OPERATIONAL
 
 
@@ -109,7 +111,14 @@ class Stage:
         return self._stages.check_known(self.part.number, terms)
 
     def variable(
-        self, name: str, *index: Index, lower: Any = 0.0, upper: Any = None, cost: Any = 0.0
+        self,
+        name: str,
+        *index: Index,
+        lower: Any = 0.0,
+        upper: Any = None,
+        cost: Any = 0.0,
+        integer: bool = False,
+        binary: bool = False,
     ) -> Expression:
         """Add decision variables.
 
@@ -119,12 +128,20 @@ class Stage:
                 also gives the index its name.
             lower, upper: The bounds, which may be random. None is no bound.
             cost: The coefficient in the objective, which may be random.
+            integer: Allow only whole values. This is for the first stage, and needs the method "benders".
+            binary: Short for `integer=True, upper=1`.
 
         Returns:
             The variables, as an expression.
         """
         with self.about(f"variable {name!r:.60}"):
-            stages, axes = self._stages, tuple(map(Axis.of, index))
+            if not all(isinstance(flag, bool | np.bool_) for flag in (integer, binary)):
+                raise InputError("integer and binary must be True or False, for all its elements")
+            if (integer or binary) and self.part.number:
+                raise InputError(ONLY_THE_ROOT)
+            if binary and (upper is not None or not isinstance(lower, Real) or lower != 0):
+                raise InputError("a binary variable takes no bounds; give them with integer=True")
+            stages, axes, upper = self._stages, tuple(map(Axis.of, index)), 1.0 if binary else upper
             bounds = [
                 self._known(stages.limit(bound, axes, sign)) for bound, sign in ((lower, -1), (upper, 1))
             ]
@@ -133,6 +150,8 @@ class Stage:
             rates = self._known(rate.spread(axes))
             columns = self.part.add_columns(ax.element_names(checked_name(name), axes), *bounds)
             self.part.add_family("variable", checked_name(name), stages.dimensions.of(axes))
+            if integer or binary:
+                self.part.integers += positions_of(columns).tolist()
             terms = Monomials.single(columns)
             self.part.add_objective(terms.times(rates))
             return Expression(axes, terms, stages)

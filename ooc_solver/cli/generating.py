@@ -34,6 +34,7 @@ def generate() -> None:
 @flags.count("customers", 4000, "Customers.")
 @click.option("--quadratic", is_flag=True, help="Charge for the square of a shortfall.")
 @click.option("--distinct", is_flag=True, help="Draw operational data afresh for every node.")
+@click.option("--binary", is_flag=True, help="Let the root choose which plants to open, at a fixed cost.")
 @flags.seed
 @_overwrite
 def snd(store: str, overwrite: bool, **shape: Any) -> None:

@@ -27,6 +27,8 @@ class ScaledData:
     def __init__(self, layout: CutLayout, scaling: Scaling) -> None:
         self.layout, self.problem, self.scaling = layout, layout.problem, scaling
         self.objective_scale = -scaling.objective if self.problem.maximize else scaling.objective
+        self.integers = self.problem.classes[0].integers
+        self.integer_scales = scaling.columns[0][self.integers]  # powers of two, so whole values stay exact
         self.patterns = []
         for node_class in self.problem.classes:
             W, order = node_class.W, np.argsort(node_class.W.rows, kind="stable")

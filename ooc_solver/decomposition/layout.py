@@ -21,6 +21,8 @@ ROUNDS = 12  # of cuts from every group that a node has room for, beside those t
 PLANNED_PASSES = 64  # whose duals the plan counts; later ones go to the disk
 NODE_WORK = 300_000  # estimated nanoseconds for the smallest node in an iteration
 HIGHS_BYTES, ENTRY_BYTES, LINE_BYTES = 8 * MIB, 200, 1500  # for a solver, an entry, and a row or column
+SEARCH_BYTES, SEARCH_COPIES = 32 * MIB, 3  # for branch and bound, and the copies of its program that it makes
+AGGREGATE_VALUES, FEWEST_AGGREGATES, MOST_AGGREGATES = 2**15, 32, 500  # of an integer root's lasting cuts
 
 
 class NodeState(NamedTuple):
@@ -41,6 +43,7 @@ class NodeState(NamedTuple):
     idle: Floats  # the passes for which the cut has been slack
     intercept: Floats
     slope: Floats
+    aggregates: Floats  # empty but in a root with integer columns: see `IntegerMaster`
 
 
 class PassDuals(NamedTuple):
@@ -64,6 +67,7 @@ class CutStorage:
     states: Ints
     supports: Ints  # for each group of children, the columns that it sees; padded with `columns`
     slots: int
+    aggregates: int
 
     @property
     def groups(self) -> int:
@@ -77,6 +81,14 @@ class CutStorage:
     def message(self) -> int:
         """For each group and type of cut: a slope, an intercept and the count of children that gave them."""
         return 2 * self.groups * (self.width + 2)
+
+    @property
+    def lines(self) -> int:
+        return self.columns + self.groups + self.rows + self.slots + self.aggregates
+
+    def program_bytes(self, own_entries: int) -> int:
+        cuts = self.slots * (self.width + 1) + self.aggregates * (len(self.states) + self.groups)
+        return ENTRY_BYTES * (own_entries + cuts) + LINE_BYTES * self.lines
 
 
 class CutLayout:
@@ -101,8 +113,12 @@ class CutLayout:
             depth = self.storages[node_class.parent].depth + 1 if class_index else 0
             sees = problem.states[node_class.parent].searchsorted(seen[class_index])
             sizes = len(node_class.columns), len(node_class.rows)
+            aggregates = min(
+                max(AGGREGATE_VALUES // (len(states) + groups + 1), FEWEST_AGGREGATES), MOST_AGGREGATES
+            )
+            aggregates *= bool(groups and len(node_class.integers))
             self.storages.append(
-                CutStorage(depth, *sizes, sees, shares[class_index], states, supports, slots)
+                CutStorage(depth, *sizes, sees, shares[class_index], states, supports, slots, aggregates)
             )
         self.depth = max(storage.depth for storage, c in zip(self.storages, classes, strict=True) if c.count)
         self.memory = Vector("memory", [_memory(storage) for storage in self.storages])
@@ -121,6 +137,13 @@ class CutLayout:
 
     def pass_duals(self, number: int) -> Vector:
         return Vector(f"prices/{number}", self._dual_widths, family="prices")
+
+    @property
+    def search_bytes(self) -> int:
+        """The least room for the branch and bound of a root with integer columns."""
+        root = self.problem.classes[0]
+        program = self.storages[0].program_bytes(len(root.W))
+        return SEARCH_BYTES + SEARCH_COPIES * program if len(root.integers) else 0
 
     def needs(self, passes: Sequence[type[Pass]]) -> Needs:
         """The passes use much the same, so one declaration serves them all."""
@@ -145,12 +168,7 @@ class CutLayout:
             },
             temporaries=32 * varying + 64 * seen,
         )
-        entries = [
-            len(c.W) + storage.slots * (storage.width + 1)
-            for c, storage in zip(classes, storages, strict=True)
-        ]
-        lines = [storage.columns + storage.groups + storage.rows + storage.slots for storage in storages]
-        programs = [ENTRY_BYTES * e + LINE_BYTES * n for e, n in zip(entries, lines, strict=True)]
+        programs = [storage.program_bytes(len(c.W)) for c, storage in zip(classes, storages, strict=True)]
         return Needs(
             vectors,
             [planned],
@@ -158,16 +176,18 @@ class CutLayout:
             common,
             work=NODE_WORK + np.array(programs),
             resident_bytes=sum(
-                40 * (len(c.W) + len(c.T) + n) + storage.supports.nbytes
-                for c, storage, n in zip(classes, storages, lines, strict=True)
+                40 * (len(c.W) + len(c.T) + storage.lines) + storage.supports.nbytes
+                for c, storage in zip(classes, storages, strict=True)
             ),
             workspace_bytes=HIGHS_BYTES + max(programs),
+            components={"branch_and_bound": self.search_bytes} if self.search_bytes else {},
         )
 
 
 def _memory(storage: CutStorage) -> tuple[int, ...]:
     own = (1, 1, len(storage.sees), storage.columns, storage.groups, storage.groups, storage.rows)
-    return (*own, *[storage.slots] * 4, storage.slots * storage.width)
+    aggregates = storage.aggregates * (len(storage.states) + 2)
+    return (*own, *[storage.slots] * 4, storage.slots * storage.width, aggregates)
 
 
 def _widest(problem: Problem, class_index: int) -> int:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from ooc_solver.arrays import Floats
 from ooc_solver.decomposition.data import ScaledData
 from ooc_solver.decomposition.passes import GenerateCuts, ResetCuts
 from ooc_solver.decomposition.recourse import Outcome
@@ -32,6 +33,23 @@ class DecompositionState:
     def difference(self) -> float:
         return math.inf if self.upper is None or self.lower is None else self.upper - self.lower
 
+    @property
+    def bound(self) -> float | None:
+        """On the optimum."""
+        return self.lower
+
+    @property
+    def fixed(self) -> Floats | None:
+        """The values that the root's integer columns are held at."""
+        return None
+
+    def record(self, totals: Totals, point: int) -> None:
+        """Take the bounds of a pass. Of two equal ones the later is kept: its point and duals go together."""
+        if not totals["unmet"] and (self.upper is None or totals["cost"] <= self.upper):
+            self.upper, self.point = totals["cost"], point
+        if totals["root"] == Outcome.BOUNDED and (self.lower is None or totals["bound"] >= self.lower):
+            self.lower, self.proof = float(totals["bound"]), self.passes
+
 
 @dataclass
 class Round:
@@ -41,6 +59,8 @@ class Round:
     solves: int = 0
     is_stuck: bool = False  # another round would be the same
     is_suspect: bool = False  # the model seems infeasible or unbounded
+    is_infeasible: bool = False  # the relaxation is not, but no whole values will do
+    is_short_of_memory: bool = False  # a branch and bound was cut short
 
 
 @dataclass(frozen=True)
@@ -52,43 +72,37 @@ class NestedDecomposition:
     order: str
     cut_age: int
 
-    def start(self) -> DecompositionState:
-        return DecompositionState(constant=self.sweep(ResetCuts(self.data))["constant"])
+    def reset(self) -> float:
+        """Gives the objective's constant."""
+        return self.sweep(ResetCuts(self.data))["constant"]
 
     def rounds(self, state: DecompositionState) -> Iterator[Round]:
-        simplex, depth = (
-            DualSimplex() if self.method == "dantzig-wolfe" else Simplex(),
-            self.data.layout.depth,
-        )
+        simplex = DualSimplex() if self.method == "dantzig-wolfe" else Simplex()
         while True:
-            done, span = Round(), 1
-            # The span of stages widens while it has no new cuts, and goes back to two stages when it has.
-            for _ in range(MOST_PARTIAL_PASSES if state.passes and self.order != "fast" else 0):
-                if span >= depth or done.is_suspect:
-                    break
-                stages = (0, span) if self.order == "backward-first" else (depth - span, depth)
-                span = 1 if self._cut(simplex, state, done, *stages)["cuts"] else span + 1
-            totals = self._cut(simplex, state, done, 0, depth)
-            if not totals["cuts"] and totals["boxed"]:
-                state.reach *= REACH_FACTOR
-                done.is_suspect |= state.reach > MOST_REACH
-            done.is_stuck = not totals["cuts"] and not totals["boxed"]
-            yield done
+            yield self.round(simplex, state)
+
+    def round(self, simplex: Simplex, state: DecompositionState) -> Round:
+        done, span, depth = Round(), 1, self.data.layout.depth
+        # The span of stages widens while it has no new cuts, and goes back to two stages when it has.
+        for _ in range(MOST_PARTIAL_PASSES if state.passes and self.order != "fast" else 0):
+            if span >= depth or done.is_suspect:
+                break
+            stages = (0, span) if self.order == "backward-first" else (depth - span, depth)
+            span = 1 if self._cut(simplex, state, done, *stages)["cuts"] else span + 1
+        totals = self._cut(simplex, state, done, 0, depth)
+        if not totals["cuts"] and totals["boxed"]:
+            state.reach *= REACH_FACTOR
+            done.is_suspect |= state.reach > MOST_REACH
+        done.is_stuck = not totals["cuts"] and not totals["boxed"]
+        return done
 
     def _cut(self, simplex: Simplex, state: DecompositionState, done: Round, top: int, bottom: int) -> Totals:
         layout, spare = self.data.layout, 1 - state.point
         forgets = self.method == "myopic" and math.isfinite(state.difference)
         point, duals = layout.points[spare], layout.pass_duals(state.passes)
-        totals = self.sweep(
-            GenerateCuts(
-                self.data, simplex, point, duals, top, bottom, state.reach, self.cut_age, forgets, self.poll
-            )
-        )
-        # Of two equal bounds the later is kept: its point and its duals belong together.
-        if not totals["unmet"] and (state.upper is None or totals["cost"] <= state.upper):
-            state.upper, state.point = totals["cost"], spare
-        if totals["root"] == Outcome.BOUNDED and (state.lower is None or totals["bound"] >= state.lower):
-            state.lower, state.proof = float(totals["bound"]), state.passes
+        settings = state.reach, self.cut_age, forgets, self.poll, state.fixed
+        totals = self.sweep(GenerateCuts(self.data, simplex, point, duals, top, bottom, *settings))
+        state.record(totals, spare)
         state.passes += 1
         done.cuts, done.solves = done.cuts + int(totals["cuts"]), done.solves + int(totals["solves"])
         done.is_suspect |= totals["root"] == Outcome.INFEASIBLE

@@ -22,12 +22,17 @@ class Master:
         self._first_slot = self._count + self._storage.rows
         self._slopes = self.memory.slope.reshape(self._storage.slots, self._storage.width)
 
-    def solve(self, simplex: Simplex, reach: float) -> None:
+    def solve(self, simplex: Simplex, reach: float, fixed: tuple[Ints, Floats] | None = None) -> None:
+        """`fixed` has some columns, and the values to hold them at."""
         memory, own, count = self.memory, self._storage.columns, self._count
         slots = np.flatnonzero(memory.owner)
         program, has_cut, parent_terms = self._program(slots)
+        if fixed is not None:
+            program.lower[fixed[0]] = program.upper[fixed[0]] = fixed[1]
         places = np.append(np.arange(self._first_slot), self._first_slot + slots)
         outcome, x, duals, basis = solve_subproblem(simplex, program, self.basis[places], own, reach)
+        if fixed is not None:
+            x[fixed[0]] = fixed[1]  # exactly, even if they are basic
         if outcome == Outcome.BOUNDED and memory.members[~has_cut].any():
             outcome = Outcome.TENTATIVE
         memory.outcome[0], memory.x[:], memory.recourse[:] = outcome, x[:own], x[own : count - 1]

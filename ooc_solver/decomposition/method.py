@@ -6,12 +6,14 @@ from functools import partial
 
 from ooc_solver.arrays import Bools
 from ooc_solver.decomposition.data import ScaledData
+from ooc_solver.decomposition.integer_master import ChooseIntegers
 from ooc_solver.decomposition.layout import CutLayout
 from ooc_solver.decomposition.passes import CopyVector, GenerateCuts, ResetCuts
 from ooc_solver.decomposition.recovery import ReducedCosts, ReplayDuals
 from ooc_solver.decomposition.run import DecompositionRun
 from ooc_solver.errors import InputError
 from ooc_solver.method import Method, NewExecutor, transfer_needs
+from ooc_solver.model.integers import describe_integers, has_integers
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
 from ooc_solver.results import check
@@ -23,7 +25,7 @@ from ooc_solver.transforms.chain import final_scaling
 from ooc_solver.transforms.scaling import Scaling
 from ooc_storage import Records
 
-PASSES = (ResetCuts, GenerateCuts, ReplayDuals, ReducedCosts, CopyVector)
+PASSES = (ResetCuts, GenerateCuts, ReplayDuals, ReducedCosts, CopyVector, ChooseIntegers)
 LARGEST_CHUNK = 16 * MIB  # HiGHS makes even a small chunk a long task
 CHECK_BYTES = 16 * MIB  # for each worker of the final check, at most; it goes by chunks of its own
 
@@ -53,6 +55,8 @@ class Decomposition(Method):
         self.checkpoint_bytes = Records.disk_bytes(2 * copied + self.plan.resident["prices"], 0)
         groups = max(storage.groups for storage in layout.storages)
         self.reason = f"cuts for up to {groups:,} group(s) of children at a node"
+        if has_integers(problem):
+            self.reason += f"; branch and bound on {len(problem.classes[0].integers):,} integer column(s)"
         if options.two_stage:
             aggregate = len(problem.classes[0].columns)
             self.reason += f"; in two stages, with {aggregate:,} aggregate variables in the first"
@@ -64,7 +68,10 @@ class Decomposition(Method):
         curved = [node_class.name for node_class in problem.classes if len(node_class.Q)]
         if curved or len(problem.expectations):
             cause = f"a quadratic cost, as in {curved[0]!r}" if curved else "an expectation constraint"
-            raise InputError(f"the method {options.method} cannot take {cause}; --method ipm can")
+            remedy = "--method ipm can"
+            if has_integers(problem):
+                remedy += f", but only with --relax, since the model has {describe_integers(problem)}"
+            raise InputError(f"the method {options.method} cannot take {cause}; {remedy}")
         if options.two_stage and not two_stage.is_block_separable(problem):
             raise InputError(
                 "the recourse is not block-separable: no node between the root and the leaves has a column "

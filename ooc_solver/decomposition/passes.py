@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ooc_solver.arrays import Floats, Ints
 from ooc_solver.decomposition.data import ScaledData
 from ooc_solver.decomposition.layout import FEASIBILITY, OPTIMALITY, NodeState, PassDuals
 from ooc_solver.decomposition.master import Master
@@ -65,6 +66,12 @@ class GenerateCuts(Pass):
     cut_age: int
     forgets: bool
     poll: Callable[[], None]
+    whole: Floats | None  # the values that the root's integer columns are fixed at, if they are not relaxed
+
+    def _fixed(self, nodes: Nodes) -> tuple[Ints, Floats] | None:
+        if self.whole is None or not nodes.is_root:
+            return None
+        return self.data.integers, self.whole / self.data.integer_scales
 
     def down(self, nodes: Nodes) -> None:
         layout, local = self.data.layout, self.data.of(nodes)
@@ -74,6 +81,7 @@ class GenerateCuts(Pass):
         seen = nodes.from_parents("x")[:, storage.sees][nodes.parent] if nodes.class_index else memory.seen
         is_stale = (seen != memory.seen).any(axis=1) | (outcome == Outcome.UNSOLVED)
         is_stale |= (outcome == Outcome.BOXED) & (storage.depth >= self.top)
+        is_stale |= nodes.is_root and len(self.data.integers) > 0  # `whole` may have changed
         chosen, sibling = np.flatnonzero(is_reached & is_stale), None
         memory.seen[chosen] = seen[chosen]
         for node in chosen.tolist():
@@ -81,7 +89,7 @@ class GenerateCuts(Pass):
             master = Master(local, node, memory, bases)
             if outcome[node] == Outcome.UNSOLVED and sibling is not None:
                 master.basis[:] = sibling.basis
-            master.solve(self.simplex, self.reach)
+            master.solve(self.simplex, self.reach, self._fixed(nodes))
             sibling = master
         is_feasible = is_reached & np.isin(outcome, FEASIBLE)
         local.send_path(nodes)
@@ -117,7 +125,7 @@ class GenerateCuts(Pass):
                 if cuts := master.add_cuts(
                     cuts_below[node], pass_duals.born[node], self.cut_age, self.forgets
                 ):
-                    master.solve(self.simplex, self.reach)
+                    master.solve(self.simplex, self.reach, self._fixed(nodes))
                     nodes.totals.add(cuts=cuts, solves=1)
         pass_duals.outcome[:, 0] = np.where(is_active, outcome, Outcome.UNSOLVED)
         pass_duals.duals[:], pass_duals.weights[:] = memory.duals, memory.weights

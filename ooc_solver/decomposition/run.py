@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any
 
 from ooc_solver.decomposition.data import ScaledData
+from ooc_solver.decomposition.integer_search import IntegerSearch, IntegerState
 from ooc_solver.decomposition.loop import DecompositionState, NestedDecomposition, Round
+from ooc_solver.decomposition.mip import BranchAndBound
 from ooc_solver.decomposition.passes import CopyVector
 from ooc_solver.decomposition.recourse import SubproblemError
 from ooc_solver.decomposition.recovery import RecoveredSolution
@@ -45,14 +47,15 @@ class DecompositionRun:
             "cuts": options.most_groups,
             "two_stage": options.two_stage,
         }
-        self._state = self._copy = DecompositionState()
+        self._new_state = IntegerState if len(data.integers) else DecompositionState
+        self._state = self._copy = self._new_state()
         self._has_new_round = False  # and no pass has been left half done
         self._saved_passes = 0
 
     def iterate(self, saved: SavedSnapshot | None) -> Iterator[Step]:
-        self._state = state = self._nested.start() if saved is None else self._restore(saved)
+        self._state = state = self._new_state(self._nested.reset()) if saved is None else self._restore(saved)
         yield Step(is_iteration=False)
-        rounds = self._nested.rounds(state)
+        rounds = self._rounds(state)
         while True:
             self._has_new_round, before = False, state.difference
             try:
@@ -63,10 +66,18 @@ class DecompositionRun:
             self._has_new_round = True
             yield self._step(done, before)
 
+    def _rounds(self, state: DecompositionState) -> Iterator[Round]:
+        if not isinstance(state, IntegerState):
+            return self._nested.rounds(state)
+        # The search may use whatever the plan leaves of the budget.
+        room = self._layout.search_bytes + self._options.memory - self.executor.program.plan.projected_bytes
+        search = BranchAndBound(self._data.integers, self._data.integer_scales, room, self._nested.poll)
+        return IntegerSearch(self._nested, search, self._options.tol).rounds(state)
+
     def _step(self, done: Round, last_difference: float) -> Step:
         state, scale = self._state, self._data.objective_scale
         upper = math.inf if state.upper is None else state.upper + state.constant
-        lower = -math.inf if state.lower is None else state.lower + state.constant
+        lower = -math.inf if state.bound is None else state.bound + state.constant
         # The gaps leave out the constant, with what presolve has added to it.
         size = abs(state.upper or 0.0)
         gap = abs(scale) * state.difference / (1 + abs(scale) * size)
@@ -77,6 +88,12 @@ class DecompositionRun:
             "gap": abs(gap),
         }
         step = Step(self.best, record=partial(BoundsRecord, **bounds, cuts=done.cuts, solves=done.solves))
+        if done.is_short_of_memory:
+            self.executor.environment.log.note(
+                "The branch and bound was cut short; more --memory would help."
+            )
+        if done.is_infeasible:
+            return step._replace(ending=Status.INFEASIBLE, is_last=True)
         if done.is_suspect:
             return self._stalled(step)._replace(is_suspicious=True)
         if self._options.method == "myopic":
@@ -113,9 +130,21 @@ class DecompositionRun:
         machine.trim_heap()
         progress = partial(executor.environment.log.progress, "check")
         found = check.check(problem.model, solution, self.scheduler, progress)
-        if duals is None:
+        if isinstance(candidate, IntegerState):
+            found = self._with_bound(found, candidate)
+        elif duals is None:
             found = replace(found, net_dual_objective=math.nan)
         return Evaluation(solution, found, is_on_disk=executor.program.plan.scratch_bytes > 0)
+
+    def _with_bound(self, found: check.Check, state: IntegerState) -> check.Check:
+        """The check's dual objective holds only at the incumbent, so the search's bound takes its place."""
+        if state.upper is None or state.bound is None:
+            return replace(found, net_dual_objective=math.nan)
+        scale = self._data.objective_scale
+        gap = abs(scale * (state.upper - state.bound))
+        if gap <= self._options.tol * (1 + abs(found.net_objective)):  # then both gaps must be closed
+            gap = max(gap, found.absolute_gap)
+        return replace(found, net_dual_objective=found.net_objective - math.copysign(gap, scale))
 
     def _changing_vectors(self, state: DecompositionState) -> list[Vector]:
         point = [] if state.upper is None else [self._layout.points[state.point]]
@@ -144,7 +173,7 @@ class DecompositionRun:
             cuts = "multi" if settings["cuts"] == NAMED_CUTS["multi"] else settings["cuts"]
             flags = f"--cuts {cuts}{' and ' if settings['two_stage'] else ', without '}--two-stage"
             raise InputError(f"the checkpoint can only be resumed with {flags}; {AFRESH}")
-        state = DecompositionState(**stored["standing"])
+        state = self._new_state(**stored["standing"])
         for vector in self._changing_vectors(state):
             self.executor.run(CopyVector(saved.reader(vector, f"{saved.name}/{vector.name}"), vector))
         for vector in map(self._layout.pass_duals, range(state.passes)):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ooc_solver.arrays import Floats, Ints
-from ooc_solver.decomposition.highs_adapter import new_highs
+from ooc_solver.decomposition.highs_adapter import load_program, new_highs
 
 LOWER, BASIC, UPPER, FREE = range(4)  # HiGHS's codes
 FEASIBILITY = 1e-9  # in scaled units
@@ -16,7 +16,7 @@ FEASIBILITY = 1e-9  # in scaled units
 Basis = NDArray[np.int8]  # a code for each column, then for each row
 
 _STATUSES = np.array([highspy.HighsBasisStatus(code) for code in range(4)], object)
-_BY_COLUMNS, _BY_ROWS = 1, 2
+BY_COLUMNS, BY_ROWS = 1, 2
 _OPTIONS: dict[str, str | float] = {
     "output_flag": False,
     "presolve": "off",
@@ -65,7 +65,7 @@ class Simplex(threading.local):
     _highs: Any = None
 
     def solve(self, program: LinearProgram, basis: Basis | None = None) -> Vertex | None:
-        if (found := self._settled(program, _BY_ROWS, basis)) is None:
+        if (found := self._settled(program, BY_ROWS, basis)) is None:
             return None
         return Vertex(found.level[: len(program.cost)], found.duals, found.basis)
 
@@ -78,12 +78,9 @@ class Simplex(threading.local):
 
     def _run(self, program: LinearProgram, form: int, basis: Basis | None) -> _SimplexResult | None:
         highs = self._highs = self._highs or new_highs(_OPTIONS)
-        cost, lower, upper, starts, index, values = program
+        cost, lower, upper = program[:3]
         count, rows = len(cost), len(lower) - len(cost)
-        limits = lower[:count], upper[:count], lower[count:], upper[count:]
-        sizes, entries = (count, rows, len(values)), (np.int32(starts), np.int32(index), values)
-        status = highs.passModel(*sizes, form, 1, 0.0, cost, *limits, *entries, np.zeros(count, np.int32))
-        if status == highspy.HighsStatus.kError:
+        if not load_program(highs, program, form, np.zeros(count, np.int32)):
             return None
         if basis is not None and rows and np.count_nonzero(basis == BASIC) == rows:
             warm, statuses = highspy.HighsBasis(), _STATUSES[basis].tolist()
@@ -105,7 +102,7 @@ class Simplex(threading.local):
 def _has_drifted(program: LinearProgram, form: int, found: _SimplexResult) -> bool:
     """Whether A x misses the rows' levels or their limits, or c - A' y the reduced costs."""
     count, lines = len(program.cost), np.repeat(np.arange(program.rows), np.diff(program.starts))
-    rows, columns = (lines, program.columns) if form == _BY_ROWS else (program.columns, lines)
+    rows, columns = (lines, program.columns) if form == BY_ROWS else (program.columns, lines)
     y, level = found.duals[count:], found.level
     activity = np.bincount(rows, program.values * level[columns], len(y))
     charges = np.bincount(columns, program.values * y[rows], count)
@@ -140,7 +137,7 @@ class DualSimplex(Simplex):
             codes = np.where(is_basic, BASIC, np.where(is_equal[places], FREE, sides))
             warm = np.concatenate([codes, [LOWER], np.where(is_loose, BASIC, LOWER)]).astype(np.int8)
         dual = LinearProgram(-gains, np.append(least, cost), np.append(most, cost), *_lines(program, places))
-        if (found := self._settled(dual, _BY_COLUMNS, warm)) is None:
+        if (found := self._settled(dual, BY_COLUMNS, warm)) is None:
             return None
         own, complement = found.basis[: len(places)] == BASIC, np.full(len(lower), BASIC, np.int8)
         complement[:count][found.basis[len(gains) :] == BASIC] = FREE

@@ -29,6 +29,7 @@ def snd_problem(
     quadratic: bool = False,
     distinct: bool = False,
     seed: int = 0,
+    binary: bool = False,
 ) -> Problem:
     """Generate a supply network design problem on a multi-horizon tree.
 
@@ -41,6 +42,7 @@ def snd_problem(
         quadratic: Charge for the square of a shortfall.
         distinct: Draw operational data for every node, not once for each stage and scenario.
         seed: The same seed gives the same problem.
+        binary: Let the root choose which plants to open, at a fixed cost. This needs the method "benders".
 
     Returns:
         The problem, whose data is made on request.
@@ -54,6 +56,7 @@ def snd_problem(
         quadratic,
         distinct,
         checked_seed(seed),
+        binary,
     )
 
 
@@ -70,6 +73,7 @@ class _SupplyNetwork(RegularTree):
         quadratic: bool,
         distinct: bool,
         seed: int,
+        binary: bool,
     ) -> None:
         entries = max(plants * (3 * suppliers + 2 * customers) + customers, plants * (plants + 3))
         check_entries(entries, "plants, suppliers or customers")
@@ -78,7 +82,8 @@ class _SupplyNetwork(RegularTree):
         investment, operation = self._investment(), self._operation(operational, quadratic)
         classes = []
         for stage, count in enumerate(counts):
-            classes.append(self._strategic_class(investment, stage, count))
+            strategic = self._strategic_class(investment, stage, count)
+            classes.append(self._with_openings(strategic) if binary else strategic)
             scenarios = count * operational
             fields = with_variants(operation, scenarios) if distinct else dict(operation.fields)
             classes.append(
@@ -121,6 +126,42 @@ class _SupplyNetwork(RegularTree):
         budget = Field(runs((2 * plants, 0), (1, 30 * self._total * 0.8)))
         return replace(
             shared, name="stage0", T=NO_ENTRIES, fields=fields | {"T": NO_VALUES, "row_upper": budget}
+        )
+
+    def _with_openings(self, own: NodeClass) -> NodeClass:
+        """The root gets a binary for each plant, which later stages copy. A closed plant has no capacity."""
+        plants, fields, is_root = self._plants, dict(own.fields), own.parent < 0
+        plant, opened, limit = span(0, plants), span(2 * plants, plants), span(2 * plants + 1, plants)
+        W, values = matrix(
+            (own.W.rows, own.W.columns, fields["W"].base),
+            (limit, plant, 1),  # capacity - (its most) open <= 0
+            (limit, opened, -fields["upper"].base[plant]),
+            (limit + plants, opened, 0 if is_root else -1),  # the parent's open - open = 0
+        )
+        T, inherited = matrix((plant, plant, 1 - is_root), (limit + plants, opened, 1 - is_root))
+        # A plant saves about 40 / plants^2 on each unit of flow, so about two in three are worth opening.
+        usual = 90 * self._total * (self._last_stage + 1) / plants**2
+        copies = 0 if is_root else plants
+        added = {
+            "cost": is_root * usual * Draws(self._seed, 0).vector("opening", 0.5, 1.5, plants),
+            "lower": np.zeros(plants),
+            "upper": np.ones(plants),
+            "row_lower": runs((plants, -np.inf), (copies, 0)),
+            "row_upper": np.zeros(plants + copies),
+        }
+        for name, more in added.items():
+            fields[name] = replace(fields[name], base=np.append(fields[name].base, more))
+        budget = np.flatnonzero(W.rows == 2 * plants).astype(np.int32)
+        fields |= {"W": Field(values, budget, own.count), "T": Field(inherited)}
+        rows = dict(growth=(plants,), balance=(plants,), budget=(), limit=(plants,))
+        return replace(
+            own,
+            columns=indexed_names(capacity=(plants,), expansion=(plants,), open=(plants,)),
+            rows=indexed_names(**rows if is_root else rows | {"stays": (plants,)}),
+            W=W,
+            T=T,
+            fields=fields,
+            integers=opened if is_root else own.integers,
         )
 
     def _operation(self, variants: int, quadratic: bool) -> NodeClass:

@@ -1,11 +1,13 @@
 """Choose the reader for a store or a file."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pkgutil import resolve_name
 from typing import Any
 
-from ooc_solver.errors import InputError
+from ooc_solver.errors import InputError, ModelWarning
+from ooc_solver.model.integers import describe_integers, has_integers, relaxed
 from ooc_solver.model.probabilities import normalized
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime import machine
@@ -31,8 +33,11 @@ def read_problem(
     budget: Budget | None = None,
     **sampling: Any,
 ) -> Problem:
-    """Only files can have integer columns, so `relax` applies only to files. `sampling` is for SMPS."""
+    """`sampling` is for SMPS."""
     if isinstance(source, Problem):
+        if relax and has_integers(source):
+            warnings.warn(f"relaxed {describe_integers(source)}", ModelWarning, stacklevel=2)
+            source = relaxed(source)
         return normalized(source) if normalize else source
     budget = budget or Budget()
     with reading_within(budget):
@@ -51,7 +56,7 @@ def _read(paths: list[str], normalize: bool, relax: bool, sampling: dict[str, An
     if is_store:
         from ooc_solver.io.store import open_problem
 
-        return read_problem(open_problem(paths[0]), normalize)
+        return read_problem(open_problem(paths[0]), normalize, relax)
     if any(map(is_url, paths)) and not is_network(paths):
         raise InputError("SMPS files must be on a local disk; a URL can only name a store or a network")
     if len(paths) == 1 and not is_url(paths[0]) and not os.path.lexists(paths[0]):

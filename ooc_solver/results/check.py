@@ -1,4 +1,7 @@
-"""Objectives, residuals and gap of a solution, from the problem and the values alone, in one pass."""
+"""Objectives, residuals and gap of a solution, from the problem and the values alone, in one pass.
+
+The duals are judged with the root's integer columns fixed, so they give a bound only for those values.
+"""
 
 import math
 from collections.abc import Callable
@@ -243,6 +246,8 @@ class Conditions(NodeProducts):
         rows = self._bound_errors(nodes, "row_", activity, values.duals, np.abs(values.duals))
         own = Sums(values.primal, np.abs(values.primal))
         columns = self._bound_errors(nodes, "", own, values.reduced_costs, rest.size)
+        if len(self._problem.classes[nodes.class_index].integers):
+            columns = self._with_integers_fixed(nodes, values, own, rest.size, columns[0])
         written = self._model.written if self._model.is_extended else self._model
         if self._model.is_extended:
             for prefix, sums in (("row_", activity), ("", own)):
@@ -269,6 +274,19 @@ class Conditions(NodeProducts):
     ) -> Floats:
         bounds = BoundVectors(*(self._field(nodes, prefix + end) for end in ("lower", "upper")))
         return bound_errors(bounds, activity, multipliers, sizes, self._sense)
+
+    def _with_integers_fixed(
+        self, nodes: Nodes, values: Values, own: Sums, sizes: Floats, violation: Floats
+    ) -> Floats:
+        """The root's bound errors, with each integer column fixed at the nearest whole number."""
+        integers, ends = self._problem.classes[0].integers, []
+        for end in ("lower", "upper"):
+            table, variant = self._field(nodes, end)
+            ends.append(Vectors(table.copy(), variant))
+            ends[-1].table[:, integers] = np.rint(values.primal[0, integers])
+        errors = bound_errors(BoundVectors(*ends), own, values.reduced_costs, sizes, self._sense)
+        errors[0] = np.maximum(errors[0], violation)
+        return errors
 
     def _written_count(self, class_index: int, prefix: str) -> int:
         node_class = self._model.written.classes[class_index]

@@ -7,8 +7,11 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from ooc_solver.errors import InputError
 from ooc_solver.io.store import fingerprint
+from ooc_solver.model.integers import has_integers
 from ooc_solver.model.partition import Chunk, partition
 from ooc_solver.model.problem import Problem
 from ooc_solver.results import certificates, check, consistency
@@ -21,6 +24,15 @@ from ooc_solver.runtime.sweep import Scheduler
 DEFAULT_TOL = 1e-6
 MOST_DIFFERENCES = 3  # that a message lists
 
+WHOLE_OPTIMUM = (
+    "the point is feasible, its integer columns are whole, and the rest is optimal for those values; "
+    "that no other whole values do better rests on the solve's branch and bound, and is not checked"
+)
+NO_CERTIFICATE = (
+    "the result has no certificate; that no whole values are feasible rests on the solve's branch and bound, "
+    "and cannot be checked"
+)
+
 Progress = Callable[[int, int], None]
 
 
@@ -30,8 +42,9 @@ class Verification:
 
     Attributes:
         ok: Whether the result passes.
-        message: The reason, if the result fails.
-        objective, dual_objective: Recomputed from the result's values.
+        message: The reason, if the result fails. With integer columns, also what a pass does not prove.
+        objective, dual_objective: Recomputed from the result's values. With integer columns, the dual
+            objective is the bound that the result claims.
         gap, absolute_gap: The relative and the absolute duality gap.
         primal_residual, dual_residual: Relative infeasibilities.
         tol: The tolerance that the errors were compared with.
@@ -96,7 +109,9 @@ def _infeasible(
     problem: Problem, result: Result, _: float, scheduler: Scheduler, progress: Progress
 ) -> Verification:
     proof = certificates.check_infeasible(problem, result.solution, scheduler, progress)
-    return _certified("infeasible", proof, [], math.nan, proof.error)
+    found = _certified("infeasible", proof, [], math.nan, proof.error)
+    is_empty = has_integers(problem) and proof == certificates.Proof(0.0, 0.0)
+    return replace(found, message=NO_CERTIFICATE) if is_empty else found
 
 
 def _unbounded(
@@ -106,7 +121,25 @@ def _unbounded(
     faults = [f"the ray starts at a point with a primal residual of {residual:.2e}"]
     proof = certificates.check_ray(problem, result.solution, scheduler, progress)
     is_feasible = residual <= certificates.FEASIBLE
-    return _certified("unbounded", proof, [] if is_feasible else faults, max(residual, proof.error), math.nan)
+    faults = ([] if is_feasible else faults) + _fractions(problem, result)
+    return _certified("unbounded", proof, faults, max(residual, proof.error), math.nan)
+
+
+def _fractions(problem: Problem, result: Result) -> list[str]:
+    """A solve gives exactly whole values, so these get no tolerance."""
+    if not has_integers(problem):
+        return []
+    root, x = problem.classes[0], result.solution.read(problem.whole(0)).primal[0]
+    wrong = root.integers[x[root.integers] != np.rint(x[root.integers])]
+    return [f"the integer column {root.columns[at]!r} is {float(x[at])!r}" for at in wrong[:MOST_DIFFERENCES]]
+
+
+def _with_claimed_bound(problem: Problem, found: check.Check, result: Result) -> check.Check:
+    """From the saved gap, since a huge constant would take the digits of the saved bound."""
+    gap = result.absolute_gap if isinstance(result.absolute_gap, float) else math.nan
+    return replace(
+        found, net_dual_objective=found.net_objective + (abs(gap) if problem.maximize else -abs(gap))
+    )
 
 
 def _certified(
@@ -126,20 +159,24 @@ def _optimal(
     problem: Problem, result: Result, tol: float, scheduler: Scheduler, progress: Progress
 ) -> Verification:
     found = check.check(problem, result.solution, scheduler, progress)
-    errors = {
+    errors, remark = {}, ""
+    if has_integers(problem):
+        errors["gap with the integer columns fixed"] = min(found.gap, found.net_gap)
+        found, remark = _with_claimed_bound(problem, found, result), WHOLE_OPTIMUM
+    errors |= {
         "gap": min(found.gap, found.net_gap),  # the constant may cancel the objective
         "primal residual": found.primal_residual,
         "dual residual": found.dual_residual,
     }
-    remark, bound = "", "a bound" if result.status == "feasible" else "a dual objective"
+    bound = "a bound" if result.status == "feasible" or has_integers(problem) else "a dual objective"
     claims = {
         "an objective": (found.objective, result.objective),
         bound: (found.dual_objective, result.dual_objective),
     }
-    if result.status == "feasible":  # it claims a bound, and not that the gap is closed
-        del errors["gap"]
+    if result.status == "feasible" and not has_integers(problem):
+        del errors["gap"]  # it claims a bound, and not that the gap is closed
         remark = "the policy is feasible and the bound holds; the optimum lies within the gap"
-    faults = [
+    faults = _fractions(problem, result) + [
         f"the {name} is {error:.2e}, above {tol:g}" for name, error in errors.items() if not error <= tol
     ]
     rounding = 1e-13 * abs(found.constant)  # all that is left of a sum that the constant cancels

@@ -1,13 +1,15 @@
 """Decide whether a model that will not converge is infeasible or unbounded.
 
 Two problems that always have an optimum are solved in turn. Their solutions only suggest a proof: the
-verdict is given when the independent check accepts it.
+verdict is given when the independent check accepts it. With integer columns both concern the relaxation,
+whose ray makes the model unbounded only if it has a whole point to start from.
 """
 
 import gc
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -17,6 +19,7 @@ from ooc_solver.ipm.method import InteriorPoint
 from ooc_solver.ipm.point import Point
 from ooc_solver.ipm.run import InteriorPointRun, IterateSolution
 from ooc_solver.method import Status
+from ooc_solver.model.integers import has_integers, relaxed
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import DerivedSolution, Solution, Values
 from ooc_solver.model.transform import Regrouped, View
@@ -26,7 +29,7 @@ from ooc_solver.runtime import machine
 from ooc_solver.runtime.reader import VectorReader
 from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.sizes import MIB
-from ooc_solver.solver.proofs import Verdict, in_model_terms, zeros_but
+from ooc_solver.solver.proofs import Verdict, in_model_terms, no_whole_point, zeros_but
 from ooc_solver.solver.session import Session
 from ooc_solver.solver.stopping import Stopped
 from ooc_solver.transforms.elastic import Elastic, FeasibilityProblem
@@ -75,12 +78,17 @@ class Diagnosis:
             verdict = self._find_conflict()
             if self._feasible is not None:
                 verdict = self._find_ray(self._feasible)
+                if verdict is not None and has_integers(self._model):
+                    verdict = self._from_whole_point(verdict)
         except Stopped:
             return UNDECIDED  # the next run stops at once, and reports the point that was set aside
         except BudgetError as error:
             return f"{UNDECIDED}, and it takes --memory {error.needed_bytes // MIB}MiB to tell"
         session.counters.is_diagnosed = verdict is None
-        return verdict or ("the model appears to be feasible and bounded" if self._has_optimum else UNDECIDED)
+        subject = "relaxation" if has_integers(self._model) else "model"
+        return verdict or (
+            f"the {subject} appears to be feasible and bounded" if self._has_optimum else UNDECIDED
+        )
 
     def _find_conflict(self) -> Verdict | None:
         self._session.log.note("The model may have no solution. Looking for the least violation of its rows.")
@@ -136,6 +144,35 @@ class Diagnosis:
                             return None
         return None
 
+    def _from_whole_point(self, unbounded: Verdict) -> Verdict | None:
+        """Solve the model without its costs. That run lasts as long as the session, for its point."""
+        from ooc_solver.decomposition.method import Decomposition
+
+        session = self._session
+        session.log.note("The relaxation is unbounded. Looking for a point with whole values.")
+        gc.collect()
+        options = replace(session.options, two_stage=False)
+        method = Decomposition(FeasibilityProblem(self._problem), self._found.equalities, options)
+        run = session.enter_context(session.run(method, self._scaling, self._scratch / "whole"))
+        for step in run.iterate(None):
+            session.count(step)
+            session.show(step)
+            if step.ending == Status.INFEASIBLE:
+                return no_whole_point(self._model)
+            if step.candidate is not None or step.ending:
+                break
+            if session.reason_to_stop:
+                raise Stopped(session.reason_to_stop)
+        if (
+            run.best is None
+            or not (start := run.evaluate(run.best)).check.primal_residual <= certificates.FEASIBLE / 2
+        ):
+            return None
+        proof = DerivedSolution(
+            lambda at: unbounded.proof.read(at)._replace(primal=start.solution.read(at).primal)
+        )
+        return unbounded._replace(proof=proof)
+
     @contextmanager
     def _run(self, problem: Elastic | Recession) -> Iterator[InteriorPointRun]:
         gc.collect()  # the last run's vectors must go first
@@ -183,7 +220,7 @@ class Diagnosis:
         run.executor.release_buffers()
         solution = in_model_terms(elastic, run.solution(point))
         own = DerivedSolution(lambda part: zeros_but(self._problem, part, primal=solution.read(part).primal))
-        found = check.check(self._model, self._gathered(own), self._scheduler(run), self._progress)
+        found = check.check(relaxed(self._model), self._gathered(own), self._scheduler(run), self._progress)
         return found.primal_residual <= certificates.FEASIBLE / 2
 
     def _ray(self, recession: Solution, cut: float, start: Solution | None = None) -> Solution:

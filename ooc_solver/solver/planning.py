@@ -14,6 +14,7 @@ from ooc_solver.linalg import cholmod
 from ooc_solver.method import Method
 from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.info import sizes
+from ooc_solver.model.integers import refuse_integers
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
 from ooc_solver.runtime import budget, machine
@@ -36,11 +37,17 @@ def method_type(options: Options) -> type[Method]:
     return Decomposition
 
 
+def _check_integers(problem: Problem, options: Options) -> None:
+    if options.method != "benders":
+        refuse_integers(problem, f"the method {options.method}")
+
+
 def plan_unread(problem: Problem, options: Options) -> Method | None:
     """For a huge tree, a plan that reads no node.
 
     A row whose two bounds both vary is taken for an equality if their base values agree.
     """
+    _check_integers(problem, options)
     if problem.first_nodes[-1] <= MOST_SURVEYED or not method_type(options).can_plan_unread:
         return None
     refuse_large_classes(problem, options)
@@ -104,6 +111,7 @@ def plan_best(model: Problem, options: Options) -> tuple[Planned, Method]:
 def plan_with(
     model: Problem, options: Options, effort: Effort, version: int = VERSION
 ) -> tuple[Planned, Method]:
+    _check_integers(model, options)
     cutting = model.resident_bytes + blocks.cutting_bytes(model, effort)
     if not budget.fits(cutting, options.memory):
         refuse_large_classes(model, options)  # with the figure for the whole nodes: there may be no cut

@@ -8,6 +8,7 @@ from ooc_solver.arrays import Floats
 from ooc_solver.linalg import products
 from ooc_solver.method import Status
 from ooc_solver.model.extents import INFINITE_BOUND, as_bounds
+from ooc_solver.model.integers import describe_integers
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import DerivedSolution, Solution, Values
 from ooc_solver.results import certificates, largest, verification
@@ -61,9 +62,27 @@ def _balancing_reduced_costs(problem: Problem, segment: Segment, y: Floats, z: F
     return np.where(is_exact, exact, z)
 
 
+def no_whole_point(problem: Problem) -> Verdict:
+    """The finding of a branch and bound, which leaves no certificate."""
+    message = (
+        f"the relaxation is feasible, but branch and bound found that no whole values are, "
+        f"for {describe_integers(problem)}"
+    )
+    return _without_certificate(problem, message)
+
+
+def _without_certificate(problem: Problem, message: str) -> Verdict:
+    zeros = DerivedSolution(lambda part: zeros_but(problem, part))
+    return Verdict(Status.INFEASIBLE, message, zeros, _segments(problem))
+
+
+def _segments(problem: Problem) -> list[Segment]:
+    return [segment for chunk in verification.chunks(problem) for segment in chunk.segments]
+
+
 def crossed_bounds(problem: Problem) -> Verdict | None:
     """Bounds that cross by no more than rounding count as equal."""
-    segments = [segment for chunk in verification.chunks(problem) for segment in chunk.segments]
+    segments = _segments(problem)
     for noun, prefix in (("column", ""), ("row", "row_")):
 
         def weigh(segment: Segment, prefix: str = prefix) -> Floats:
@@ -73,7 +92,5 @@ def crossed_bounds(problem: Problem) -> Verdict | None:
 
         if (found := largest.find(segments, weigh)).total:
             message = f"the lower limit is above the upper one in {largest.describe(problem, found, noun)}"
-            return Verdict(
-                Status.INFEASIBLE, message, DerivedSolution(lambda part: zeros_but(problem, part)), segments
-            )
+            return _without_certificate(problem, message)
     return None

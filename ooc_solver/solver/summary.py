@@ -10,6 +10,7 @@ from typing import Any
 
 from ooc_solver.errors import InputError
 from ooc_solver.method import Evaluation, Run, Status
+from ooc_solver.model.integers import has_integers
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.results import shortfall
@@ -20,7 +21,7 @@ from ooc_solver.runtime import machine
 from ooc_solver.solver.accuracy import Accuracy
 from ooc_solver.solver.folders import temporary_folder
 from ooc_solver.solver.loop import ROUNDING
-from ooc_solver.solver.proofs import Verdict
+from ooc_solver.solver.proofs import Verdict, no_whole_point
 from ooc_solver.solver.session import Session
 from ooc_storage import Place
 
@@ -48,15 +49,22 @@ class ResultMaker:
 
     def of_run(self, status: Status, evaluation: Evaluation | None, run: Run, finding: str) -> Result:
         """`finding` is that of a diagnosis which gave no verdict."""
+        if status == Status.INFEASIBLE:
+            return self.of_verdict(no_whole_point(self.problem), is_on_disk=False)
         solution, check, is_on_disk = evaluation or (None, NO_CHECK, False)
         is_on_disk |= self.problem.written.is_memory_needed_after
         summary, progress = (
             self._summary(status, self._message(status, check, finding), check),
             self.session.log.progress,
         )
+        if evaluation is None and has_integers(self.problem) and self.session.history:
+            summary["dual_objective"] = self.session.history[-1].dual_objective
+            summary["message"] += "; no feasible whole values had been found"
         if status == Status.STALLED and self.plan["blocks"]:
             summary["message"] += " (--blocks model, which keeps the nodes as written, may do better)"
-        if status == Status.STALLED and solution is not None and math.isfinite(check.error):
+        # The gap of a branch and bound lies in no row or column.
+        is_located = not has_integers(self.problem) or check.error > check.net_gap
+        if status == Status.STALLED and solution is not None and math.isfinite(check.error) and is_located:
             worst = shortfall.describe(
                 self.problem, solution, check, run.scheduler, partial(progress, "check")
             )

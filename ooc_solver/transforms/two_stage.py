@@ -2,6 +2,7 @@
 
 A node's aggregate columns are its states, and the others are its detail, which no child sees. The root of the
 new problem has every node's aggregate columns, with the rows that touch no others. Each detail is a child.
+The root's integer columns are aggregate too, so that they stay in the root.
 """
 
 from dataclasses import replace
@@ -106,7 +107,10 @@ class TwoStage(Transform):
                 self._pieces.append(leaves)
         fields = {name: np.concatenate([part[name] for part in aggregates]) for name in _LINE_FIELDS}
         W = _Coordinates(*map(np.concatenate, zip(*(part["W"] for part in aggregates), strict=True)))
-        super().__init__(source, [_class(-1, fields, W, _NONE, 0.0), *below])
+        root = replace(
+            _class(-1, fields, W, _NONE, 0.0), integers=self._placed(0, 0, source.classes[0].integers)
+        )
+        super().__init__(source, [root, *below])
 
     def _path(self, segment: Segment) -> tuple[Floats, Floats]:
         """For nodes of the source: the product of the dual weights along the path, and its probability."""
@@ -118,10 +122,10 @@ class TwoStage(Transform):
         return weights[parents] * dual_weights(probability), probabilities[parents] * probability
 
     def _placed(self, class_index: int, node: int, columns: Ints) -> Ints:
-        """Where some states of a node lie in the new root."""
-        states = self.source.states[class_index]
-        first = self._starts[class_index][0] + node * len(states)
-        return (first + states.searchsorted(columns)).astype(np.int32)
+        """Where some aggregate columns of a node lie in the new root."""
+        aggregate = np.flatnonzero(self._splits[class_index].columns)
+        first = self._starts[class_index][0] + node * len(aggregate)
+        return (first + aggregate.searchsorted(columns)).astype(np.int32)
 
     def _parted(self, segment: Segment) -> tuple[dict, NodeClass]:
         """An inner node's aggregate part, as it goes into the new root, and the class of its detail."""
@@ -252,7 +256,7 @@ _NONE = _Coordinates(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
 def _split(problem: Problem, class_index: int) -> _Aggregates:
     node_class = problem.classes[class_index]
     columns, rows = np.zeros(len(node_class.columns), bool), np.ones(len(node_class.rows), bool)
-    columns[problem.states[class_index]] = True
+    columns[problem.states[class_index]] = columns[node_class.integers] = True
     rows[node_class.W.rows[~columns[node_class.W.columns]]] = False
     return _Aggregates(columns, rows)
 

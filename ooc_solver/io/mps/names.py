@@ -1,7 +1,9 @@
-"""Names that any MPS reader takes."""
+"""Names and markers that any MPS reader takes."""
 
 import re
 import unicodedata
+
+INTEGERS_BEGIN, INTEGERS_END = (f" MARKER 'MARKER' '{word}'\n" for word in ("INTORG", "INTEND"))
 
 _LENGTH = 200  # with its suffix, a name stays within the 255 that most readers take
 _UNSAFE = re.compile(r"[^!-~]|['\"\\]|^[$*#]")

@@ -3,6 +3,7 @@
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ooc_solver.arrays import Bools, Floats, Ints, Texts
 from ooc_solver.errors import BudgetError, InputError
 from ooc_solver.io.mps.chained import ChainedForm
 from ooc_solver.io.mps.extensive import ExtensiveForm, Triplets
-from ooc_solver.io.mps.names import safe_name, safe_names
+from ooc_solver.io.mps.names import INTEGERS_BEGIN, INTEGERS_END, safe_name, safe_names
 from ooc_solver.io.output import new_file
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.sizes import format_bytes
@@ -27,7 +28,7 @@ _LINE_BYTES = 10  # no line is shorter
 def write_mps(
     problem: Problem, path: str | os.PathLike[str], *, split: bool = False, overwrite: bool = False
 ) -> None:
-    """Write the extensive form as one LP or QP. Costs are weighted by path probability.
+    """Write the extensive form as one LP, QP or MIP. Costs are weighted by path probability.
 
     Args:
         problem: The problem. Column X of node 17 is named `X_n17`.
@@ -74,7 +75,7 @@ class _MpsWriter:
         constant = 0.0
         for batch in form.batches():
             constant += float(batch.weights @ form.values(batch.segment, "constant", np.arange(1))[:, 0])
-            yield from (self.entries(piece, self.rows) for piece in form.columns(batch))
+            yield from self.marked_entries(form.columns(batch))
         yield "RHS\n" + f" RHS OBJ {-constant!r}\n" * (constant != 0)
         yield from map(self.right_sides, form.segments())
         yield from _section("RANGES", map(self.ranges, form.segments()))
@@ -83,6 +84,18 @@ class _MpsWriter:
             pieces = (piece for batch in form.batches() for piece in form.quadratic(batch))
             yield from _section("QUADOBJ", (self.entries(piece, self.columns) for piece in pieces))
         yield "ENDATA\n"
+
+    def marked_entries(self, pieces: Iterable[Triplets]) -> Iterator[str]:
+        """With markers around each run of integer columns. A column may go on in the next piece."""
+        integers, is_open = self.problem.classes[0].integers, False
+        for piece in (piece for piece in pieces if len(piece.columns)):
+            is_integer = np.isin(piece.columns, integers)
+            for start, stop in pairwise([0, *(1 + np.flatnonzero(np.diff(is_integer))), len(is_integer)]):
+                if is_integer[start] != is_open:
+                    is_open = not is_open
+                    yield INTEGERS_BEGIN if is_open else INTEGERS_END
+                yield self.entries(Triplets(*(part[start:stop] for part in piece)), self.rows)
+        yield INTEGERS_END * is_open
 
     def entries(self, piece: Triplets, rows: Texts) -> str:
         column = self.columns[piece.columns], _suffixes(piece.column_nodes)
@@ -107,12 +120,14 @@ class _MpsWriter:
     def bounds(self, segment: Segment) -> str:
         lower, upper = self.limits(segment, "lower", "upper", self.form.widths[segment.class_index])
         no_lower, no_upper, fixed = lower == -_NO_LIMIT, upper == _NO_LIMIT, lower == upper
+        is_integer = np.isin(np.arange(lower.shape[1]), self.problem.classes[segment.class_index].integers)
         text = []
         # In this order, readers that let MI or a negative UP touch the other side get the same bounds.
         for code, chosen, values in (
             ("FR", no_lower & no_upper, None),
             ("FX", fixed, lower),
             ("MI", no_lower & ~no_upper & ~fixed, None),
+            ("PL", is_integer & ~no_lower & no_upper & ~fixed, None),  # or some readers take it for binary
             ("UP", ~no_upper & ~fixed, upper),
             ("LO", ~no_lower & ~fixed & ((lower != 0) | (upper < 0)), lower),
         ):

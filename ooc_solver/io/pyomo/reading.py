@@ -19,7 +19,7 @@ from ooc_solver.assembly.scalars import Key, absent
 from ooc_solver.errors import InputError, ModelWarning, context
 from ooc_solver.io.pyomo.nodes import NodeSet
 from ooc_solver.io.pyomo.parts import PartsWriter
-from ooc_solver.io.pyomo.scenario import Scenario
+from ooc_solver.io.pyomo.scenario import Column, Scenario
 from ooc_solver.model.probabilities import TOLERATED
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime.spool import Spool
@@ -41,7 +41,7 @@ def from_pyomo(
         scenario_names: The distinct names of the scenarios.
         scenario_creator_kwargs: Keyword arguments for each call.
         name: The problem's name.
-        relax: Take integer variables as continuous.
+        relax: Take integer variables as continuous. Otherwise only the root's may be integer.
 
     Returns:
         The problem.
@@ -56,11 +56,12 @@ def from_pyomo(
         model = scenario_creator(own, **scenario_creator_kwargs or {})
         with context(f"scenario {own!r}"):
             scenarios.add(Scenario(str(own), model, scenarios.tree, relax))
-    if integers := scenarios.integers:
+    if relax and (integers := list(scenarios.integers.values())):
         message = f"relaxed {len(integers)} integer variable(s), such as {integers[0]!r}"
         warnings.warn(message, ModelWarning, stacklevel=2)
     stages, values = scenarios.revealed_stages()
     writer = PartsWriter(scenarios.tree.classes, list(scenarios.keys), stages, values)
+    writer.parts[0].integers = [] if relax else [int(place) for _, place in scenarios.integers]
     return BuiltProblem(name, writer.parts, scenarios.levels(writer.revealed), scenarios.first.maximize)
 
 
@@ -71,7 +72,7 @@ class _ScenarioSet:
         self.keys: dict[Key, int] = {}
         self._places, self._values, self._ends = Spool(np.int64), Spool(np.float64), [0]
         self.tree = NodeSet()
-        self.integers: list[str] = []  # of the first scenario that has any
+        self.integers: dict[Column, str] = {}  # a shared variable is integer if any scenario says so
         self._paths: list[tuple[int, ...]] = []
         self._probabilities: list[float | None] = []
 
@@ -82,7 +83,7 @@ class _ScenarioSet:
         for trait, own in scenario.outline.items():
             if own != first.outline[trait]:
                 raise InputError(f"it differs from the first scenario in {trait}")
-        self.integers = self.integers or scenario.integers
+        self.integers |= scenario.integers
         self._paths.append(tuple(scenario.path))
         self._probabilities.append(scenario.probability)
         places = [self.keys.setdefault(key, len(self.keys)) for key in scenario.numbers]

@@ -7,6 +7,7 @@ from typing import Any
 from ooc_solver.assembly.scalars import Numbers
 from ooc_solver.errors import InputError
 from ooc_solver.io.pyomo.nodes import NodeSet
+from ooc_solver.model.integers import ONLY_THE_ROOT, RELAXING
 
 Column = tuple[int, int | str]  # a class of nodes, and a place among its shared variables or else a name
 
@@ -28,9 +29,10 @@ class Scenario:
         self._root = str(nodes[0].name)
         self.probability = _probability(getattr(model, "_mpisppy_probability", None))
         self.numbers: Numbers = defaultdict(float)
-        self.integers: list[str] = []
+        self.integers: dict[Column, str] = {}
         self._columns: dict[int, Column] = {}
         self.path: list[int] = []
+        self._relax = relax
         for node in nodes:
             self._share(tree, node)
         self.path.append(tree.add_leaf(self.path[-1], name))
@@ -46,8 +48,6 @@ class Scenario:
         self._add_objective(objectives[0].expr)
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
             self._add_row(constraint)
-        if self.integers and not relax:
-            raise InputError(f"{self.integers[0]!r} is integer; relax=True solves the continuous relaxation")
 
     @property
     def outline(self) -> dict[str, object]:
@@ -78,8 +78,15 @@ class Scenario:
         lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
         self.numbers["lower", column] = -math.inf if lower is None else float(lower)
         self.numbers["upper", column] = math.inf if upper is None else float(upper)
-        if not variable.fixed and not variable.is_continuous():
-            self.integers.append(variable.name)
+        if variable.fixed or variable.is_continuous():
+            return
+        self.integers[column] = variable.name
+        if not self._relax and not variable.is_integer():
+            raise InputError(
+                f"the domain of {variable.name!r} is not a range of real or whole numbers; {RELAXING}"
+            )
+        if not self._relax and column[0]:
+            raise InputError(f"{variable.name!r} is integer, but {ONLY_THE_ROOT}; {RELAXING}")
 
     def _column(self, variable: Any) -> Column:
         if id(variable) not in self._columns:

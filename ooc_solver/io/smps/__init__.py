@@ -39,7 +39,7 @@ def read_smps(
             after another, have the other two beside it under the same stem, or else give a root alone.
         time, stoch: The time and stoch files.
         normalize: Rescale each group of probabilities to sum to one.
-        relax: Take integer columns as continuous.
+        relax: Take integer columns as continuous. Otherwise only the first period may have any.
         sample: How many outcomes to draw: one count for all periods, or one for each after the first.
         seed: The same seed gives the same sample.
 
@@ -82,10 +82,12 @@ def _read(
             periods = read_periods(reader, model)
             if is_lp:
                 lp_core.check_periods(model, periods)
+            model.check_integers(periods.of_columns, is_lp)
             reader = turn_to(others[1]) if others else reader
             randomness = read_stoch(reader, model, periods, sample is not None)
         else:
             periods = one_period(model)
+            model.check_integers(periods.of_columns, is_lp)
             randomness = no_stoch(reader, model, periods)
             if files.is_core_name(path):
                 message = f"{path}: no time or stoch file has this stem, so the core is read as one node"

@@ -12,6 +12,7 @@ from ooc_solver.io.smps.lines import Lines, require
 from ooc_solver.io.smps.names import NameIndex
 from ooc_solver.io.smps.records import SectionReader
 from ooc_solver.io.smps.syntax import LineError, number, quote
+from ooc_solver.model.integers import ONLY_THE_ROOT, RELAXING
 
 Items = list[tuple[int, float]]
 
@@ -44,6 +45,9 @@ class Core:
         self.vector_names: dict[str, set[str]] = {"RHS": set(), "RANGES": set(), "BOUNDS": set()}
         self.is_quadratic = False
         self.entries = EntryList().arrays()
+        self.integers = (
+            EntryList().arrays()
+        )  # their keys are columns; each is listed once, in the file's order
 
     def coefficient(self, column: int, row: int, value: float) -> Items:
         if self.senses[row] != ord("N"):
@@ -165,15 +169,31 @@ class Core:
                 bounds.lines[at],
             )
 
-    def report_integers(self, integers: KeyedEntries, relax: bool) -> None:
-        """The keys of `integers` are columns."""
-        if not len(integers.keys):
-            return
-        columns, _, lines = integers
-        firsts = np.sort(np.unique(columns, return_index=True)[1])
-        count, line = len(firsts), lines[0]
-        names = ", ".join(quote(self.columns.name(column)) for column in columns[firsts[:5]])
-        what = f"{count} integer column{'s' * (count > 1)} ({names}{', ...' * (count > 5)})"
+    def set_integers(self, marked: KeyedEntries, relax: bool) -> None:
+        """The keys of `marked` are columns."""
+        integers = marked.take(np.sort(np.unique(marked.keys, return_index=True)[1]))
         if not relax:
-            raise self.reader.error(f"the model has {what}; --relax solves the continuous relaxation", line)
-        self.reader.warn(f"relaxed {what} to continuous, within the bounds that the file gives", line)
+            self.integers = integers
+        elif len(integers.keys):
+            what, line = self._describe_integers(integers), integers.lines[0]
+            self.reader.warn(f"relaxed {what} to continuous, within the bounds that the file gives", line)
+
+    def check_integers(self, periods: Ints, is_lp: bool) -> None:
+        """`periods` has that of each column. MPS readers disagree on an integer column that has no bounds."""
+        integers = self.integers
+        if len((late := integers.take(periods[integers.keys] > 0)).keys):
+            fault = f"later periods have {self._describe_integers(late)}, but {ONLY_THE_ROOT}; {RELAXING}"
+            raise self.reader.error(fault, late.lines[0])
+        if is_lp or not len(integers.keys):
+            return
+        bounds = key(en.LOWER, integers.keys), key(en.UPPER, integers.keys)
+        if len((bare := integers.take(~np.isin(bounds, self.entries.keys).any(axis=0))).keys):
+            self.reader.warn(
+                f"no bounds are given for {self._describe_integers(bare)}, so any whole value from 0 up is "
+                "allowed; some solvers assume 0 or 1, so add the bound BV for that, or else PL",
+                bare.lines[0],
+            )
+
+    def _describe_integers(self, integers: KeyedEntries) -> str:
+        count, names = len(integers.keys), ", ".join(quote(self.columns.name(at)) for at in integers.keys[:5])
+        return f"{count} integer column{'s' * (count > 1)} ({names}{', ...' * (count > 5)})"

@@ -70,7 +70,7 @@ class _CoreParser:
         if self.objective_name and core.objective < 0:
             raise reader.error(f"OBJNAME names {quote(self.objective_name)}, which is not a row of type N")
         self.collect()
-        core.report_integers(self.integers.arrays(), self.relax)
+        core.set_integers(self.integers.arrays(), self.relax)
         return core
 
     def claim_memory(self) -> None:

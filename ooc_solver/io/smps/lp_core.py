@@ -138,7 +138,7 @@ class _CoreBuilder:
         core.entries.values[en.of_kind(core.entries.keys, en.QUADRATIC)] /= parser.divisor or 1.0
         en.make_infinite(core.entries)
         core.check_finite(core.entries, core.reader)
-        core.report_integers(self.integers.arrays(), relax)
+        core.set_integers(self.integers.arrays(), relax)
         return core
 
 

@@ -99,6 +99,7 @@ def assemble(core: Core, periods: Periods, stoch: Stoch, normalize: bool) -> Pro
             T=block.patterns["T"],
             Q=block.patterns["Q"],
             fields={name: fields[name][0] for name in FIELDS},
+            integers=np.flatnonzero(np.isin(block.columns, core.integers.keys)).astype(np.int32),
         )
         carried = layout.column_numbers[layout.carries.carried[period]].tolist()
         names = map(core.columns.name, carried)

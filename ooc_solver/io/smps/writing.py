@@ -8,7 +8,7 @@ import numpy as np
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.errors import InputError
-from ooc_solver.io.mps.names import safe_name
+from ooc_solver.io.mps.names import INTEGERS_BEGIN, INTEGERS_END, safe_name
 from ooc_solver.io.output import new_file
 from ooc_solver.io.smps.written_period import UniqueNamer, WrittenPeriod, line
 from ooc_solver.model.classes import FIELDS
@@ -87,6 +87,8 @@ def _core(problem: Problem, name: str, periods: list[WrittenPeriod]) -> Iterator
     for period in periods:
         lower, upper = period.first["lower"].tolist(), period.first["upper"].tolist()
         yield from map(_bounds, period.columns, lower, upper)
+        for at in period.node_class.integers.tolist():  # some readers would take these for binary
+            yield f" PL BND {period.columns[at]}\n" * (lower[at] > -np.inf and upper[at] == np.inf)
         yield f" FX BND {period.one} 1.0\n" * bool(period.one)
     yield "QUADOBJ\n" * any(len(period.node_class.Q) for period in periods)
     for period in periods:
@@ -100,11 +102,14 @@ def _columns(period: WrittenPeriod, below: WrittenPeriod | None) -> Iterator[str
     matrices = [(period, "W")] + ([] if below is None else [(below, "T")])
     patterns = [getattr(owner.node_class, name) for owner, name in matrices]
     edges = [pattern.columns.searchsorted(np.arange(len(period.columns) + 1)) for pattern in patterns]
+    integers = set(period.node_class.integers.tolist())
     for at, column in enumerate(period.columns):
+        yield INTEGERS_BEGIN * (at in integers and at - 1 not in integers)
         yield line(f"    {column} OBJ", period.first["cost"][at])
         for (owner, name), pattern, ends in zip(matrices, patterns, edges, strict=True):
             for entry in range(ends[at], ends[at + 1]):
                 yield line(f"    {column} {owner.rows[pattern.rows[entry]]}", owner.first[name][entry])
+        yield INTEGERS_END * (at in integers and at + 1 not in integers)
     if period.one:
         yield line(f"    {period.one} OBJ", period.first["constant"][0])
 

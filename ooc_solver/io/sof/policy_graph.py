@@ -99,7 +99,8 @@ class PolicyGraph:
             self.maximize = "max" in senses
             self._check_acyclic()
             self._check_reached(content)
-        if integers := [name for subproblem in self._subproblems.values() for name in subproblem.integers]:
+        integers = [name for subproblem in self._subproblems.values() for name in subproblem.integers]
+        if relax and integers:
             self._doubts["integer"] = f"relaxed {len(integers)} integer variable(s), such as {integers[0]!r}"
         for doubt in self._doubts.values():
             warnings.warn(f"{path}: {doubt}", ModelWarning, stacklevel=3)

@@ -19,6 +19,7 @@ from ooc_solver.assembly.terms import NONE, SHIFT
 from ooc_solver.errors import BudgetError, InputError, ModelWarning, context
 from ooc_solver.io.sof.policy_graph import Edges, PolicyGraph
 from ooc_solver.io.sof.subproblem import Subproblem
+from ooc_solver.model.integers import ONLY_THE_ROOT, RELAXING
 from ooc_solver.model.probabilities import SILENT
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import WINDOW, Segment
@@ -35,22 +36,22 @@ def read_sof(path: str | os.PathLike[str], *, normalize: bool = False, relax: bo
     Args:
         path: The file.
         normalize: Rescale the probabilities of each node's realizations to sum to one.
-        relax: Take integer variables as continuous.
+        relax: Take integer variables as continuous. Otherwise only a first node that is certain may have any.
 
     Returns:
         The problem.
     """
     graph = PolicyGraph(local_path(path), relax)
     with context(str(local_path(path))):
-        tree = _Unrolled(graph, normalize)
+        tree = _Unrolled(graph, normalize, relax)
     return BuiltProblem(graph.name, tree.parts, tree.levels, graph.maximize)
 
 
 class _Unrolled:
     """An outcome is a node of the graph with one of its realizations."""
 
-    def __init__(self, graph: PolicyGraph, normalize: bool) -> None:
-        self._graph, self._normalize = graph, normalize
+    def __init__(self, graph: PolicyGraph, normalize: bool, relax: bool) -> None:
+        self._graph, self._normalize, self._relax = graph, normalize, relax
         self.parts: list[Part] = []
         self.levels: list[Level] = []
         self._last = -1  # the part of the latest depth
@@ -140,6 +141,14 @@ class _Unrolled:
         randoms = np.full(len(keys), NONE)
         randoms[places[varies]] = part.add_randoms([str(at) for at in range(varies.sum())])
         ids = _write(part, listed, values, randoms.tolist(), self._passed or {})
+        for name in (name for name, _ in outcomes if nodes[name].subproblem.integers and not self._relax):
+            integers = nodes[name].subproblem.integers
+            if part.number:
+                raise InputError(
+                    f"node {name!r:.60}: {integers[0]!r:.60} is integer, but {ONLY_THE_ROOT}, "
+                    f"and nothing in that stage may be random; {RELAXING}"
+                )
+            part.integers = [ids[variable] for variable in integers]
         self._passed = {state: ids[name] for state, name in passed.items()}
         return table[:, varies]
 

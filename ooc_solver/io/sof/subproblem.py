@@ -8,6 +8,7 @@ from typing import Any
 from ooc_solver.assembly.scalars import BOUNDS, Key, Numbers
 from ooc_solver.errors import InputError
 from ooc_solver.io.sof.values import distinct, number, optional
+from ooc_solver.model.integers import RELAXING
 
 Term = tuple[float, tuple[str, ...]]  # a coefficient and its factors
 
@@ -101,10 +102,10 @@ class Subproblem:
         listed, kind = _functions(function), _kind(domain)
         limits, is_bound = _limits(domain, len(listed)), _kind(function) in _BOUNDED
         if kind in ("Integer", "ZeroOne"):
-            self.integers.append(_variables(function)[0] if is_bound else name)
-            if not self._relax:
+            self.integers += _variables(function) if is_bound else [name]
+            if not self._relax and not (is_bound and all(map(self.decides, _variables(function)))):
                 raise InputError(
-                    f"{self.integers[-1]!r} is integer; --relax solves the continuous relaxation"
+                    f"{self.integers[-1]!r} is integer, but is not a decision variable; {RELAXING}"
                 )
         for at, (terms, (lower, upper)) in enumerate(zip(listed, limits, strict=True), 1):
             if is_bound:

@@ -90,6 +90,9 @@ class Digest:
             self._streams[0].update(f"summed {len(node_class.summed)}".encode())
             self._add(0, node_class.summed.rows, "<i4")
             self._add(0, node_class.summed.columns, "<i4")
+        if len(node_class.integers):
+            self._streams[0].update(f"integers {len(node_class.integers)}".encode())
+            self._add(0, node_class.integers, "<i4")
         for field in fields:
             self._add(0, field.base, "<f8")
             self._add(0, field.varying, "<i4")

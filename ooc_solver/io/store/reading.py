@@ -13,7 +13,9 @@ from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.runtime.budget import ClassCounts, Counts, OverBudget, current_budget
 from ooc_storage import ArrayReader, Format, Group, Location, Place, StorageError, locate
 
-PROBLEM = Format("ooc-solver problem", version=1, noun="problem store", landmark="indices")
+PROBLEM = Format("ooc-solver problem", version=2, noun="problem store", landmark="indices")
+# Version 2 adds integer columns. A store without any keeps version 1, which release 0.1.0 reads.
+CONTINUOUS_VERSION = 1
 
 # Python's own cost of a class's objects and of an open array.
 _CLASS_BYTES = 6144
@@ -186,7 +188,12 @@ class _PooledClasses:
         summed = Pattern()
         if "summed" in patterns:
             summed = self._pattern(patterns.child("summed"), len(self._outlines[0].rows), columns)
-        return NodeClass(**vars(outline), W=W, T=T, Q=Q, fields=vectors, summed=summed)
+        integers = self._indices[
+            slice(*entry.span("integers", len(self._indices))) if "integers" in entry else slice(0)
+        ]
+        is_valid = _within(integers, 0 if class_index else columns) and (np.diff(integers) > 0).all()
+        entry.require(is_valid, "has integer columns that are unsorted, out of range or not the root's")
+        return NodeClass(**vars(outline), W=W, T=T, Q=Q, fields=vectors, summed=summed, integers=integers)
 
     def _pattern(self, entry: JsonEntry, rows: int, columns: int, lower: bool = False) -> Pattern:
         key = entry.span("rows", len(self._indices)), entry.span("columns", len(self._indices))

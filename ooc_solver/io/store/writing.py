@@ -9,8 +9,9 @@ from ooc_solver.errors import BudgetError, InputError
 from ooc_solver.io.store.content import Digest, segments, table_blocks, varying_fields
 from ooc_solver.io.store.outline import OutlineWriter, node_array, outline_bytes
 from ooc_solver.io.store.pool import PoolWriter
-from ooc_solver.io.store.reading import PROBLEM
+from ooc_solver.io.store.reading import CONTINUOUS_VERSION, PROBLEM
 from ooc_solver.model.classes import FIELDS, Field, Pattern
+from ooc_solver.model.integers import has_integers
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.validation import survey
 from ooc_solver.sizes import format_bytes
@@ -52,6 +53,7 @@ def write_problem(
         pairs = zip(attributes["classes"], _write_shared(problem, draft), strict=True)
         draft.commit(
             {
+                "version": PROBLEM.version if has_integers(problem) else CONTINUOUS_VERSION,
                 "name": problem.name,
                 "maximize": bool(problem.maximize),
                 "labelled": problem.is_labelled,
@@ -156,12 +158,13 @@ def _write_shared(problem: Problem, draft: Draft) -> list[dict[str, Any]]:
         base, varying = values.add(field.base), indices.add(field.varying)
         return {"base": base, "varying": varying, "variants": int(field.variants)}
 
-    entries = []
+    entries: list[dict[str, Any]] = []
     for node_class in problem.classes:
         names = ["W", "T", "Q", "summed"] if len(node_class.summed) else ["W", "T", "Q"]
         patterns = {name: add_pattern(getattr(node_class, name)) for name in names}
         fields = {name: add_field(node_class.fields[name]) for name in FIELDS}
-        entries.append({"patterns": patterns, "fields": fields})
+        integers = {"integers": indices.add(node_class.integers)} if len(node_class.integers) else {}
+        entries.append({"patterns": patterns, "fields": fields, **integers})
     indices.close()
     values.close()
     return entries

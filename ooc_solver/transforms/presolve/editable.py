@@ -87,9 +87,10 @@ class EditableClass:
         self.equality = found.equality
         self.has_row = np.ones(len(node_class.rows), bool)
         self.has_column = np.ones(len(node_class.columns), bool)
-        self.is_removable = self.has_column.copy()  # still here, and not a state, in Q or summed
+        self.is_removable = self.has_column.copy()  # still here, and not a state, in Q, summed or integer
         self.is_removable[node_class.Q.rows] = self.is_removable[node_class.Q.columns] = False
-        self.is_removable[node_class.summed.columns] = False
+        self.is_removable[node_class.summed.columns] = self.is_removable[node_class.integers] = False
+        self.integers = node_class.integers
         self.expectations: Ints = np.zeros(0, np.int32)  # rows that have entries in other nodes too
         self.changes, self.maximize = 0, maximize
 

@@ -136,6 +136,7 @@ class Propagation:
         """A column's new rows stay rows if they would cross its bounds in some node."""
         W = self._W
         is_new = self._is_open & ~W.varies & ((self._row_lengths() == 1) & self._may_bound)[W.row]
+        is_new &= ~np.isin(W.column, self._class.integers)  # as in `simple.bound_by_singleton_rows`
         if not is_new.any():
             return False
         self._may_bound[W.row[is_new]] = False

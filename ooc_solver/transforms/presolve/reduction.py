@@ -62,6 +62,7 @@ class Reduction:
             columns=_names(old.columns, columns, "sum"),
             Q=Pattern(*(column_number[ends].astype(np.int32) for ends in (old.Q.rows, old.Q.columns))),
             carried=0,
+            integers=column_number[old.integers].astype(np.int32),
             cost_rows=tuple(int(row_number[row]) for row in old.cost_rows if work.has_row[row]),
             summed=Pattern(old.summed.rows, column_number[old.summed.columns].astype(np.int32)),
         )

@@ -69,8 +69,12 @@ def remove_redundant_rows(work: EditableClass) -> None:
 
 
 def bound_by_singleton_rows(work: EditableClass) -> None:
-    """A row with one constant entry of W becomes a bound, unless that might cross the column's own."""
+    """A row with one constant entry of W becomes a bound, unless that might cross the column's own.
+
+    Not on an integer column: its reduced cost is no sign that a bound is active, so no row may take it over.
+    """
     single = work.W.where(((work.row_lengths() == 1) & work.is_local)[work.W.row] & ~work.W.varies)
+    single = single.where(~np.isin(single.column, work.integers))
     if not len(single.row):
         return
     lower, upper = work.bound_spans()

@@ -122,12 +122,11 @@ def test_a_wide_range_keeps_its_near_limit(tmp_path):
     assert fields["row_upper"].base.tolist() == [1e18, 2, 5, np.inf]
 
 
-def test_integers_are_refused_or_relaxed(tmp_path):
+def test_integers_are_kept_or_relaxed(tmp_path):
     content = (
         "max\n a + b + c + d\nst\nbounds\n b <= 0.5\n c free\n d <= 7\nbinary\n a b\n c\ngeneral\n d\nend\n"
     )
-    with pytest.raises(ooc.InputError, match=r"line 9: .*4 integer columns \('a', 'b', 'c', 'd'\); --relax"):
-        read(tmp_path, content)
+    assert ooc.solve(read(tmp_path, content), method="benders").objective == pytest.approx(9)
     with pytest.warns(ooc.ModelWarning, match="relaxed 4 integer"):
         fields = read(tmp_path, content, relax=True).classes[0].fields
     assert (fields["lower"].base.tolist(), fields["upper"].base.tolist()) == ([0] * 4, [1, 0.5, 1, 7])

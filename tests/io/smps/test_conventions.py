@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import nullcontext
 
 import pytest
 
@@ -315,9 +316,10 @@ def test_a_section_after_endata_is_not_dropped(tmp_path):
         (small("BOUNDS", " UI B X 3"), 11, 5),
     ],
 )
-def test_integers_are_refused_unless_relaxed(tmp_path, text, line, expected):
-    with pytest.raises(InputError, match=rf"line {line}: .*1 integer column \('X'\); --relax"):
-        read_mps(tmp_path, text)
-    with pytest.warns(ModelWarning, match=r"relaxed 1 integer column \('X'\)"):
+def test_integers_are_kept_unless_relaxed(tmp_path, text, line, expected):
+    is_bare = "BOUNDS" not in text
+    with pytest.warns(ModelWarning, match=f"line {line}: no bounds .*'X'") if is_bare else nullcontext():
+        assert read_mps(tmp_path, text).classes[0].integers.tolist() == [0]
+    with pytest.warns(ModelWarning, match=rf"line {line}: relaxed 1 integer column \('X'\)"):
         problem = read_mps(tmp_path, text, relax=True)
-    assert optimum(problem, tmp_path) == expected
+    assert optimum(problem, tmp_path) == expected and not len(problem.classes[0].integers)

@@ -206,8 +206,8 @@ def test_a_second_writer_is_refused(tmp_path, levels):
 
 def test_a_newer_format_is_neither_read_nor_replaced(tmp_path, levels):
     write_problem(levels([1]), tmp_path)
-    zarr.open_group(tmp_path).attrs["version"] = 2
-    with pytest.raises(RefusedError, match="version 2"):
+    zarr.open_group(tmp_path).attrs["version"] = 3
+    with pytest.raises(RefusedError, match="version 3"):
         open_problem(tmp_path)
-    with pytest.raises(RefusedError, match="version 2"):
+    with pytest.raises(RefusedError, match="version 3"):
         write_problem(levels([1]), tmp_path, overwrite=True)
