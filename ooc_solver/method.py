@@ -133,6 +133,10 @@ class Method(ABC):
     def compile(self, log: Log, poll: Callable[[], None]) -> None:  # noqa: B027
         """Called before anything large is allocated, so that the two peaks of memory do not add up."""
 
+    def start_from(self, values: Solution) -> None:
+        """Take a solution of the model as a warm start. The options say which methods can."""
+        raise NotImplementedError
+
     def expected_components(self) -> dict[str, int]:
         """The plan's, less what this process will leave unused."""
         return dict(self.plan.components)

@@ -77,6 +77,11 @@ def _check_schedule(name: str, schedule: Any) -> None:
     _within(Real, 1e-300, first, "above 0 and at most the first")(f"the least tolerance of {name}", least)
 
 
+def _check_result(name: str, result: Any) -> None:
+    if not isinstance(result, str | os.PathLike) and not hasattr(result, "solution"):
+        raise InputError(f"{name} must be a result or its path, not {result!r:.60}")
+
+
 @dataclass(frozen=True)
 class Options:
     """Checked options. To add one, declare it here and name it in `solve`, and perhaps in `plan`."""
@@ -117,6 +122,15 @@ class Options:
         "FIRST FACTOR LEAST",
         _check_schedule,
         type=list[float],
+        in_plan=False,
+    )
+
+    # From Python, this may also be a result.
+    warm_start: Any = _option(
+        None,
+        "Start from a result of a problem with the same columns and rows.",
+        "RESULT",
+        _check_result,
         in_plan=False,
     )
 
@@ -185,6 +199,8 @@ class Options:
             )
         if self.method != "ipm" and self.scheduler is not None:
             raise InputError(f"the method {self.method} does not run on a cluster; --method ipm does")
+        if self.method != "ipm" and self.warm_start is not None:
+            raise InputError(f"warm_start is for the method ipm, not {self.method}")
         if self.method in ("ipm", "myopic"):
             for name in ("cuts", "cut_age", "order", "two_stage"):
                 if getattr(self, name) != SPECS[name].default:

@@ -33,7 +33,7 @@ def pytest_xdist_setupnodes():
     from ooc_solver.ipm.warmup import compile_kernels
     from ooc_solver.runtime.log import Log
 
-    for kernels in ("tree", "correctors", "pcg"):
+    for kernels in ("tree", "correctors", "warm-start", "pcg"):
         compile_kernels(kernels, Log())
 
 

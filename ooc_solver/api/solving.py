@@ -27,6 +27,7 @@ def solve(
     relax: bool = False,
     resume: bool = False,
     overwrite: bool = False,
+    warm_start: "Result | Location | None" = None,
     method: str = "ipm",
     cuts: int | str = 100,
     cut_age: int = 20,
@@ -60,6 +61,8 @@ def solve(
         relax: Take integer columns as continuous.
         resume: Continue from the checkpoint, if there is one.
         overwrite: Replace a result or checkpoint that is already there.
+        warm_start: A result, or its path, to start from. Its problem must have the same columns and rows,
+            and may have other numbers, and more or fewer scenarios.
         method: "ipm" (interior point), "benders", "dantzig-wolfe" or "myopic".
         cuts: The most cuts that a node gets in a pass from one class of children, or "single" or "multi".
         cut_age: Drop a cut that has been slack this long.

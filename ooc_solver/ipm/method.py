@@ -6,9 +6,10 @@ from functools import partial
 from ooc_solver.arrays import Bools
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
 from ooc_solver.ipm.run import InteriorPointRun
-from ooc_solver.ipm.warmup import CORRECTORS, compile_all, will_not_compile
+from ooc_solver.ipm.warmup import CORRECTORS, WARM_START, compile_all, will_not_compile
 from ooc_solver.method import Method, NewExecutor
 from ooc_solver.model.problem import Problem
+from ooc_solver.model.solution import Solution
 from ooc_solver.options import Options
 from ooc_solver.runtime.executor import Environment
 from ooc_solver.runtime.log import Log
@@ -29,12 +30,17 @@ class InteriorPoint(Method):
             setup.reason,
             setup.backend.name,
         )
+        self._warm_start: Solution | None = None
         self._kernels = [self.linking, CORRECTORS] if setup.vectors.correctors else [self.linking]
         self.needs_scratch, self._tol = self.plan.scratch_bytes > 0, options.tol
         # The parts of iterates that are in RAM are written too: of all three if streaming, else of two.
         iterates = setup.vectors.iterates[: 3 if self.needs_scratch else 2]
         held = [self.plan.resident[vector.name] for vector in iterates]
         self.checkpoint_bytes = sum(Records.disk_bytes(size, 0) for size in held if size)
+
+    def start_from(self, values: Solution) -> None:
+        self._warm_start = values
+        self._kernels.append(WARM_START)
 
     def compile(self, log: Log, poll: Callable[[], None]) -> None:
         compile_all(self._kernels, log, poll)
@@ -52,4 +58,4 @@ class InteriorPoint(Method):
     def open(self, scaling: Scaling, environment: Environment, new_executor: NewExecutor) -> InteriorPointRun:
         build = partial(InteriorPointProgram, self.setup, scaling)
         warm_up = partial(compile_all, self._kernels, Log())
-        return InteriorPointRun(new_executor(environment, build, warm_up), self._tol)
+        return InteriorPointRun(new_executor(environment, build, warm_up), self._tol, self._warm_start)

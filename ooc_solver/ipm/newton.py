@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ooc_solver.ipm import correctors, passes, start
+from ooc_solver.ipm import correctors, passes, start, warm
 from ooc_solver.ipm.barrier import StepLengths, Target
 from ooc_solver.ipm.correctors import Trial
 from ooc_solver.ipm.direction import Direction, longest_steps
@@ -13,7 +13,7 @@ from ooc_solver.ipm.point import Point
 from ooc_solver.ipm.state import IterationVectors, Linearisation
 from ooc_solver.kkt.backend import Backend, RunPass, Weights
 from ooc_solver.kkt.expectations import Border
-from ooc_solver.kkt.regularisation import Regularisation
+from ooc_solver.kkt.regularisation import Regularisation, Schedule
 from ooc_solver.kkt.system import NewtonSystem
 from ooc_solver.runtime.data import Data
 from ooc_solver.runtime.plan import Needs
@@ -67,7 +67,7 @@ class Newton:
         self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
 
     def start(self) -> Point:
-        vectors = self._vectors
+        vectors, self.system.schedule = self._vectors, Schedule()
         self.move(start.origin, start.REGULARISATION)
         self.system.run(start.EliminateEstimates(self.matrix))
         estimates = start.Estimates(self.matrix, vectors.affine, vectors.directions[0])
@@ -75,15 +75,24 @@ class Newton:
         totals = self.system.run(Fused(self._substitution({start.DUAL_SLOT: 1.0}, estimates.dual), estimates))
         return self.move(start.Shift(estimates, totals))
 
+    def start_warm(self) -> Point | None:
+        """From the values in the iterate where it stands. None if they are of no use."""
+        loaded, clipped = self.matrix.iterate, self._free_iterate()
+        totals = self._run(warm.MoveAndMeasure(replace(self.matrix, iterate=clipped), warm.Clip(loaded)))
+        if (centre := warm.Centre.of(clipped, totals)) is None:
+            return None
+        self.matrix = replace(self.matrix, iterate=clipped)
+        self.system.schedule = Schedule.at(centre.primal_shift * centre.dual_shift)
+        return self.move(centre)
+
     def move(self, move: passes.Move, regularisation: Regularisation | None = None) -> Point:
         """To a new iterate. By default its regularisation is the one that the system has chosen."""
-        iterate = next(
-            slot for slot in self._vectors.iterates if slot not in (self.matrix.iterate, self.protected)
-        )
-        matrix = replace(
-            self.matrix, iterate=iterate, regularisation=regularisation or self.system.regularisation
-        )
+        regularisation = regularisation or self.system.regularisation
+        matrix = replace(self.matrix, iterate=self._free_iterate(), regularisation=regularisation)
         return self._factor(passes.MoveAndFactor(matrix, move))
+
+    def _free_iterate(self) -> Vector:
+        return next(own for own in self._vectors.iterates if own not in (self.matrix.iterate, self.protected))
 
     def step(self, direction: Direction, lengths: StepLengths) -> Point:
         return self.move(passes.TakeStep(self.matrix, direction, lengths))

@@ -62,9 +62,15 @@ class Factor(Pass):
         return self.system.backend.residents.factor_inputs
 
     def down(self, nodes: Nodes) -> None:
-        self.system.backend.announce(nodes, self.system.at(nodes))
+        self.announce(nodes)
 
     def up(self, nodes: Nodes) -> None:
+        self.factor(nodes)
+
+    def announce(self, nodes: Nodes) -> None:
+        self.system.backend.announce(nodes, self.system.at(nodes))
+
+    def factor(self, nodes: Nodes) -> None:
         here = self.system.at(nodes)
         rhs, measures = here.zeros(), nodes.temporary((10, nodes.size))
         rhs.rows[:] = here.iterate.rp

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from itertools import chain
 
 from ooc_solver.blocks.stacked import Stacked
-from ooc_solver.ipm import loop
+from ooc_solver.ipm import loop, warm
 from ooc_solver.ipm.loop import Iteration
 from ooc_solver.ipm.newton import Newton
 from ooc_solver.ipm.planning import InteriorPointProgram
@@ -46,8 +46,10 @@ class IterateSolution:
 class InteriorPointRun:
     """A `method.Run`. Its candidates are points, or a checkpoint's iterate before it has been restored."""
 
-    def __init__(self, executor: Executor[InteriorPointProgram], tol: float) -> None:
-        self.executor, self._tol = executor, tol
+    def __init__(
+        self, executor: Executor[InteriorPointProgram], tol: float, warm_start: Solution | None = None
+    ) -> None:
+        self.executor, self._tol, self._warm_start = executor, tol, warm_start
         program = executor.program
         self.problem, self.setup, self.form = program.problem, program.setup, program.form
         self.newton = Newton(
@@ -71,10 +73,33 @@ class InteriorPointRun:
 
     def iterate(self, saved: SavedSnapshot | None) -> Iterator[Step]:
         self._saved = saved.reader(self.setup.vectors.iterates[0], saved.name) if saved else None
-        self.load_data()
+        if self._warm_start is not None:
+            yield from self._warm_steps(self._warm_start)
+        else:
+            self.load_data()
         if saved is not None and "regularisation" in saved.state:
             self.newton.system.schedule = Schedule.of(saved.state["regularisation"])
         point = self.newton.start() if self._saved is None else self.newton.move(Restore(self._saved))
+        yield from self._steps_from(point)
+
+    def _warm_steps(self, values: Solution) -> Iterator[Step]:
+        """These end if a cold start should take over, so that no status rests on a poor start."""
+        own = self.form.forward(self.problem.from_model(values))
+        warm.load(self.executor, self.newton.matrix.iterate, own)
+        self.load_data()
+        log = self.executor.environment.log
+        if (point := self.newton.start_warm()) is None:
+            log.note("The warm start is too far from this problem's solution, so the start is cold.")
+            return
+        for step in self._steps_from(point):
+            if (step.ending or step.is_suspicious) and self._kept is None:
+                yield step._replace(ending=None, is_suspicious=False)
+                log.note("The warm start has led nowhere, so the solve starts again cold.")
+                self._monitor, self.newton.protected = None, self._committed and self._committed.iterate
+                return
+            yield step
+
+    def _steps_from(self, point: Point) -> Iterator[Step]:
         first = Iteration(point, backend=self.setup.backend.take_statistics())
         self._monitor = monitor = Monitor(point)
         for iteration in chain([first], loop.iterate(self.newton, point)):

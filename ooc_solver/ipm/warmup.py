@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ooc_solver.ipm import warm
 from ooc_solver.ipm.barrier import StepLengths, Target
 from ooc_solver.ipm.correctors import Trial
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
@@ -25,7 +26,8 @@ from ooc_solver.runtime.log import Log
 from ooc_solver.sizes import GIB
 from ooc_solver.transforms.scaling import choose_scaling
 
-CORRECTORS = "correctors"  # a set of kernels of its own, beside one for each linking solver
+# Sets of kernels of their own, beside one for each linking solver.
+CORRECTORS, WARM_START = EXTRAS = "correctors", "warm-start"
 _compiled: set[str] = set()
 
 
@@ -48,10 +50,10 @@ def compile_all(sets: Sequence[str], log: Log, poll: Callable[[], None] = lambda
 
 
 def compile_kernels(kernels: str, log: Log, poll: Callable[[], None] = lambda: None) -> None:
-    """`kernels` is the name of a linking solver, or CORRECTORS."""
+    """`kernels` is the name of a linking solver, or one of EXTRAS."""
     if kernels in _compiled or is_cached(kernels):
         return
-    is_first = not (kernels == CORRECTORS and _compiled)  # they follow their linking solver's
+    is_first = not (kernels in EXTRAS and _compiled)  # they follow their linking solver's
     if is_first:
         log.note("Compiling the kernels.")
     take_steps(kernels, poll)
@@ -91,8 +93,8 @@ def _tree(states: int, rows: int) -> Problem:
 
 
 def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None]) -> None:
-    found, with_correctors = survey(problem), kernels == CORRECTORS
-    options = Options(4 * GIB, threads=1, linking="tree" if with_correctors else kernels)
+    found = survey(problem)
+    options = Options(4 * GIB, threads=1, linking="tree" if kernels in EXTRAS else kernels)
     setup = set_up(problem, found.equalities, options)
     build = partial(InteriorPointProgram, setup, choose_scaling(problem, found))
     with Executor(Environment(poll=poll), build) as executor:
@@ -103,6 +105,9 @@ def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None]) -> No
         newton.predict()
         direction = newton.correct(Target(point.mu, 1.0))
         newton.system.gmres.correct(setup.vectors.refinement.corrections[0], (1.0, 1.0), wanted=1.0)
-        if with_correctors:  # which so small a tree has room for
+        if kernels == CORRECTORS:  # which so small a tree has room for
             newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
-        run.evaluate(newton.step(direction, StepLengths(0.0, 0.0)))
+        run.evaluate(point := newton.step(direction, StepLengths(0.0, 0.0)))
+        if kernels == WARM_START:
+            newton.move(warm.Centre(point.iterate, 1.0, 1.0))
+            newton.start_warm()

@@ -48,6 +48,11 @@ class Schedule(NamedTuple):
     def of(cls, numbers: Sequence[float]) -> "Schedule":
         return cls(Regularisation(*numbers[:3]), Regularisation(*numbers[3:]))
 
+    @classmethod
+    def at(cls, mu: float) -> "Schedule":
+        """For a start on the central path."""
+        return cls(Regularisation(free=FREE_SHARE * min(mu, 1.0)))
+
     def after_step(self, unit_errors: Errors, allowed: Errors, mu: float) -> "Schedule":
         """`unit_errors` are what the step would have left with a rho and a delta of one."""
         current, usual = self

@@ -19,6 +19,7 @@ from ooc_solver.solver.loop import SolveLoop
 from ooc_solver.solver.session import Session
 from ooc_solver.solver.stopping import Stopped
 from ooc_solver.solver.summary import FINAL, ResultMaker
+from ooc_solver.solver.warm_start import starting_values
 from ooc_solver.transforms import chain
 from ooc_solver.transforms.presolve import PresolveStep
 from ooc_solver.transforms.scaling import Scaling, choose_scaling
@@ -74,6 +75,9 @@ class _Solve:
 
     def _solve(self, keep_values: bool) -> Result:
         problem, session, folders = self._problem, self._session, self._folders
+        start = None
+        if self._options.warm_start is not None:  # first, so that a wrong one is refused at once
+            start = starting_values(problem, self._options.warm_start, session.log)
         method = self._plan()
         self._resumption = resumption = resume.claim(problem, session, folders)
         if resumption.finished is not None:
@@ -88,6 +92,8 @@ class _Solve:
                 method = self._adopt(*planning.plan_with(problem, self._options, effort, version))
                 folders.check_disk(method)
             resume.adopt(saved, session, folders)
+        elif start is not None:
+            method.start_from(start)
         if session.cluster is not None:
             with ExitStack() as stack:
                 session.cluster.require_sharing(self._scratch(stack), problem.place)
