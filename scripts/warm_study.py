@@ -17,7 +17,6 @@ from pathlib import Path
 import numpy as np
 
 import ooc_solver as ooc
-from ooc_solver.api.changing import change
 from ooc_solver.arrays import Floats
 from ooc_solver.model.transform import View
 from ooc_solver.model.tree import Segment
@@ -70,9 +69,9 @@ def changes(name: str, problem: ooc.Problem) -> Iterator[ooc.Problem]:
     last = {"stages": [max(problem.stages)]}
     price, limit, where = ("gas", "co2", {}) if name == "expansion" else ("*", "*", last)
     for scale in (1.01, 1.05):
-        yield change(problem, costs={price: {"scale": scale, **where}})
+        yield ooc.change(problem, costs={price: {"scale": scale, **where}})
     for scale in (0.99, 0.95):
-        yield change(problem, limits={limit: {"scale": scale, **where}})
+        yield ooc.change(problem, limits={limit: {"scale": scale, **where}})
     yield Reweighted(problem, 0.05)
 
 

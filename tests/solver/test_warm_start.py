@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.api.changing import change
 from ooc_solver.ipm import warm
 from ooc_solver.model.tree import Segment
 from ooc_solver.solver.warm_start import starting_values
@@ -58,7 +57,7 @@ def test_any_start_gives_the_verdict(seed, monkeypatch):
     """The start is the optimum of other costs and bounds, and it is taken however poor it is."""
     monkeypatch.setattr(warm, "USELESS_SHARE", np.inf)
     problem = hard_tree(seed, quadratic=seed % 2 == 1)
-    other = change(
+    other = ooc.change(
         problem,
         costs={"*": 1.0},
         lower={"*": -7.0},
