@@ -175,7 +175,7 @@ class InteriorPointRun:
         machine.trim_heap()
         if not isinstance(candidate, Point) or (stacked and not stacked.is_read_in_any_order):
             return Evaluation(solution, found, is_on_disk=True)
-        records = self.executor.workspace.records(candidate.iterate)
+        records = self.executor.records(candidate.iterate)
         return Evaluation(solution, found, is_on_disk=records.resident < len(records))
 
     @property
@@ -187,7 +187,7 @@ class InteriorPointRun:
     def copy_bytes(self) -> int | None:
         if self._is_own_checkpoint:
             return None
-        return 8 * int(self.executor.workspace.records(self.newton.matrix.iterate).lengths.sum())
+        return 8 * int(self.executor.records(self.newton.matrix.iterate).lengths.sum())
 
     def snapshot(self, name: str, is_final: bool) -> Snapshot | None:
         if (monitor := self._monitor) is None:
@@ -198,4 +198,4 @@ class InteriorPointRun:
         self._committed = point
         name = point.iterate.name if self._is_own_checkpoint else name
         state = {"regularisation": self.newton.system.schedule.numbers}
-        return Snapshot(name, {name: self.executor.workspace.records(point.iterate)}, state)
+        return Snapshot(name, {name: self.executor.records(point.iterate)}, state)

@@ -43,7 +43,7 @@ def load(executor: Executor[Any], vector: Vector, solution: Solution) -> None:
 
     This is no pass, since only this process can read the solution. It has the passes' buffers to work in.
     """
-    records = executor.workspace.records(vector)
+    records = executor.records(vector)
     for number, chunk in enumerate(executor.chunks):
         executor.environment.poll()
         record, starts = records.target(number, np.empty), dict[str, list[int]]()

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from ooc_solver.arrays import Ints
-from ooc_solver.model.partition import partition
+from ooc_solver.model.partition import Chunk, partition
 from ooc_solver.model.problem import Problem
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
@@ -15,8 +15,9 @@ from ooc_solver.runtime.plan import Plan
 from ooc_solver.runtime.reader import VectorReader
 from ooc_solver.runtime.sweep import WAVE_TASKS, Scheduler, Totals
 from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor
+from ooc_solver.runtime.workers import Workers
 from ooc_solver.runtime.workspace import Vector, Workspace
-from ooc_storage import Place, Traffic
+from ooc_storage import Place, Records, Traffic
 
 
 class Program:
@@ -54,18 +55,26 @@ AnyProgram = TypeVar("AnyProgram", bound=Program)
 
 
 class Executor(ExitStack, Generic[AnyProgram]):
-    """`warm_up` is for other processes, which call it before they `build` their programs."""
+    """`warm_up` is for other processes, which call it before they `build` their programs.
+
+    A process of a cluster gives its own `chunks`, of which some may be empty, and replaces `scheduler`.
+    """
+
+    workers: Workers | None = None
 
     def __init__(
         self,
         environment: Environment,
         build: Callable[[], AnyProgram],
         warm_up: Callable[[], None] | None = None,
+        chunks: Sequence[Chunk] | None = None,
     ) -> None:
         super().__init__()
         self.environment, self.program = environment, build()
         problem, plan = self.program.problem, self.program.plan
-        self.chunks = list(partition(problem, plan.node_bytes, plan.chunk_bytes))
+        self.chunks = list(
+            partition(problem, plan.node_bytes, plan.chunk_bytes) if chunks is None else chunks
+        )
         self.bindings = {work: own.bind(work.__name__) for work, own in plan.needs.declarations.items()}
         arena_bytes = None if self.program.calls_highs else plan.arena_bytes
         self.workspace = Workspace(
@@ -94,8 +103,11 @@ class Executor(ExitStack, Generic[AnyProgram]):
         visitor = PassVisitor(self.workspace, polled, self.program.parents, binding)
         return self.scheduler.run(visitor, on_wave, backwards)
 
+    def records(self, vector: Vector) -> Records:
+        return self.workspace.records(vector)
+
     def reader(self, vector: Vector) -> VectorReader:
-        return VectorReader([chunk.segments for chunk in self.chunks], vector, self.workspace.records(vector))
+        return VectorReader([chunk.segments for chunk in self.chunks], vector, self.records(vector))
 
     def release_buffers(self) -> None:
         self.workspace.release_buffers()

@@ -108,10 +108,17 @@ class Plan:
     minimum_bytes: int = 0
     processes: int = 0  # of a cluster; each has so many threads
     table_room: int = 0  # what `Planner.needs` was given
+    budget: int = 0
 
     @property
     def projected_bytes(self) -> int:
         return max(sum(self.components.values()), self.setup_bytes)
+
+    def for_nodes(self, counts: Sequence[int]) -> "Plan":
+        """For a process of a cluster that holds so many nodes of each class."""
+        components = {name: size for name, size in self.components.items() if name != "vectors"}
+        planner = Planner(counts, lambda _: self.needs, self.setup_bytes)
+        return planner._filled(self.needs, replace(self, components=components), self.budget)
 
 
 @dataclass(frozen=True)
@@ -156,7 +163,7 @@ class Planner:
         ]
         # Smaller chunks are a price worth paying to stay off the disk, but fewer threads are not.
         in_ram = [plan for plan in choices if not plan.scratch_bytes and plan.threads == choices[0].threads]
-        return replace((in_ram or choices)[0], minimum_bytes=minimum)
+        return replace((in_ram or choices)[0], minimum_bytes=minimum, budget=budget)
 
     def _leanest(self) -> Plan:
         return min(self._layouts(self.needs(0), 1), key=lambda plan: sum(plan.components.values()))

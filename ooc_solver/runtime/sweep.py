@@ -91,6 +91,7 @@ class Scheduler:
         wave_tasks: int | None = None,
     ) -> None:
         self.chunks, longest = chunks, wave_tasks or WAVE_TASKS * workers
+        self.settings = workers, message_bytes, wave_bytes  # for a scheduler like it, over other chunks
         self._waves = [
             list(_waves(chunks, _steps(chunks, backwards), message_bytes, wave_bytes, longest))
             for backwards in (False, True)

@@ -199,7 +199,7 @@ class Diagnosis:
     def _kept(self, run: InteriorPointRun, point: Point) -> Solution:
         """A point that outlasts its run."""
         executor, path = run.executor, self._scratch / type(run.problem).__name__.lower()
-        executor.workspace.records(point.iterate).persist(path)
+        executor.records(point.iterate).persist(path)
         records, chunks = (
             Records.open(path, self._session.traffic),
             [chunk.segments for chunk in executor.chunks],
