@@ -105,6 +105,12 @@ def _stages_in_order(table: UserTable, path: int, stage: int) -> list[str]:
         raise InputError(f"{table.label}: it has no rows")
     found, stages = pd.concat(batches), list(known[stage])
     for line, _, step in found[found.groupby("path")["stage"].diff() < 0].to_numpy()[:1]:
+        counts = np.bincount(found["stage"])
+        if counts[rarest := counts.argmin()] < len(known[path]):  # a slip in a label, or a lost row
+            cause = (
+                f"only {counts[rarest]:,} of {len(known[path]):,} paths have the stage {stages[rarest]!r:.60}"
+            )
+            raise table.error(found["line"][found["stage"] == rarest].min(), cause)
         raise table.error(
             line,
             f"{stages[step]!r:.60} comes later in this path than in those before; "

@@ -95,6 +95,7 @@ def test_paths_that_never_differ_give_one_scenario():
         ("b,June,6", "b,June,inf", "'demand' is not a finite number in stage 'June' of path 'b'"),
         ("b,June", "b,May", "line 5: a second row"),
         ("b,May,3\nb,June,6", "b,June,6\nb,May,3", "line 5: 'May' comes later in this path"),
+        ("b,May", "b,Mai", "line 4: only 1 of 3 paths have the stage 'Mai'"),
         ("stage", "month", "no column is named 'stage'"),
         ("demand", "parent", "cannot be named 'parent'"),
         ("demand", "probability", "no column of random values"),

@@ -15,6 +15,7 @@ from paths import REPOSITORY
 PAGES = (
     "tutorial",
     "guides/build-a-model",
+    "guides/build-a-tree-from-data",
     "guides/solve-a-network",
     "guides/use-other-tools",
     "guides/read-results",
