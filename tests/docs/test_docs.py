@@ -22,6 +22,7 @@ PAGES = (
     "guides/change-and-solve-again",
     "guides/value-information",
     "guides/choose-a-method",
+    "guides/decide-in-whole-units",
     "reference/python",
     "reference/portfolio",
 )
