@@ -19,7 +19,7 @@ SEVERITY = (Exit.DONE, Exit.NO_SOLUTION, Exit.STOPPED, Exit.REFUSED, Exit.FAILED
 @flags.option("scheduler")
 @flags.as_json
 def run(config: str, folder: str | None, data: str | None, scheduler: str | None, as_json: bool) -> Exit:
-    """Make, solve, verify and export what a TOML file describes.
+    """Make, solve, verify, evaluate and export what a TOML file describes.
 
     A second run skips what is finished, and resumes the rest.
     """
@@ -46,7 +46,16 @@ def _outcome(row: dict[str, Any]) -> str:
     objective = None if row["objective"] is None else f"{row['objective']:.10g}"
     verdict = {True: "verified", False: "NOT VERIFIED", None: None}[row["verified"]]
     swept = [f"{key} = {value}" for key, value in row.items() if "." in key]
-    return ", ".join(filter(None, (*swept, row["status"], objective, verdict, row["message"])))
+    return ", ".join(
+        filter(None, (*swept, row["status"], objective, verdict, _evaluated(row), row["message"]))
+    )
+
+
+def _evaluated(row: dict[str, Any]) -> str | None:
+    if row.get("evaluation_status") is None:
+        return None
+    found = row["evaluation_objective"]
+    return f"evaluated: {row['evaluation_status'] if found is None else format(found, '.10g')}"
 
 
 def _exit(row: dict[str, Any]) -> Exit:

@@ -66,6 +66,24 @@ class ImportTable(TomlTable):
 class StoreTable(TomlTable):
     store: str
     normalize: bool = False
+    relax: bool = False
+
+
+class ModelTable(TomlTable):
+    file: str
+    function: str = "build"
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    normalize: bool = False
+    relax: bool = False
+
+
+class ReduceTable(TomlTable):
+    scenarios: int = Field(ge=1)
+    keep: list[int | str] = Field(default_factory=list)
+    extremes: int = Field(0, ge=0)
+    scale: Literal["std", "none"] = "std"
+    candidates: int | None = Field(None, ge=1)
+    seed: int = Field(0, ge=0)
 
 
 def _field(spec: OptionSpec) -> tuple[Any, Any]:
@@ -73,12 +91,22 @@ def _field(spec: OptionSpec) -> tuple[Any, Any]:
 
 
 _SOLVE_KEYS: dict[str, Any] = {name: _field(spec) for name, spec in SPECS.items() if spec.in_config}
+_SOLVE_KEYS["warm_start"] = bool | str | None, None  # a switch, or what the first run starts from
 SolveTable = create_model("SolveTable", __base__=TomlTable, **_SOLVE_KEYS)
 
 
 class VerifyTable(TomlTable):
     enabled: bool = True
     tol: float | None = Field(None, gt=0, lt=1)
+
+
+class EvaluateTable(TomlTable):
+    """It may also hold a table of SOURCES."""
+
+    enabled: bool = True
+    beta: float = Field(0.05, gt=0, lt=1)
+    confidence: float = Field(0.95, gt=0, lt=1)
+    replications: int = Field(0, ge=0)
 
 
 class ExportTable(TomlTable):
@@ -103,9 +131,18 @@ SOURCES: dict[str, type[TomlTable]] = {
     "generate": GenerateTable,
     "import": ImportTable,
     "problem": StoreTable,
+    "model": ModelTable,
 }
-STEPS: dict[str, type[TomlTable]] = {"solve": SolveTable, "verify": VerifyTable, "export": ExportTable}
+STEPS: dict[str, type[TomlTable]] = {
+    "solve": SolveTable,
+    "verify": VerifyTable,
+    "export": ExportTable,
+    "reduce": ReduceTable,
+    "evaluate": EvaluateTable,
+}
 TABLES: dict[str, type[TomlTable]] = SOURCES | STEPS | {"risk": Risk, "output": OutputTable}
+SWEPT = [*SOURCES, *STEPS, "change", "risk"]
 
 # A run may resume with other values of these, so they tell runs apart only if they are swept.
 RESOURCE_KEYS = {"memory", "threads", "chunk_size", "max_iterations", "time_limit", "scratch", "scheduler"}
+RESOURCE_KEYS |= {"warm_start"}

@@ -40,15 +40,6 @@ folder = 'mes résultats'
 """
 
 
-@pytest.fixture
-def run(cli, tmp_path):
-    def run(text, *flags):
-        (tmp_path / "job.toml").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return cli("run", tmp_path / "job.toml", "--json", *flags)
-
-    return run
-
-
 @pytest.mark.slow
 def test_a_sweep_runs_every_combination(run, tmp_path):
     done = run(NETWORK + '[export]\n[sweep]\ngenerate.seed = [0, 1]\n"solve.linking" = ["tree", "pcg"]')
