@@ -60,15 +60,27 @@ missing_build_tools() {
 
 has_cholmod() { .venv/bin/python -c 'import sksparse.cholmod' 2>/dev/null; }
 
-install() { .venv/bin/python -m pip install --quiet --disable-pip-version-check --editable "$1"; }
+pip() { .venv/bin/python -m pip --quiet --disable-pip-version-check "$@"; }
 
-install_cholmod() {
+cholmod_requirement() {
+    .venv/bin/python -c 'import sys, tomllib
+print(*tomllib.load(sys.stdin.buffer)["project"]["optional-dependencies"]["cholmod"])' <pyproject.toml
+}
+
+# The build goes on in the background, beside the main install.
+start_building_cholmod() {
     local missing
     missing=$(missing_build_tools)
     # shellcheck disable=SC2086  # one word for each package
     [ -z "$missing" ] || apt_install $missing || true
     say "building scikit-sparse"
-    install ".[cholmod]" >.venv/cholmod.log 2>&1 || say "that failed: see .venv/cholmod.log"
+    rm -rf .venv/wheels
+    pip wheel --no-deps --wheel-dir .venv/wheels "$(cholmod_requirement)" >.venv/cholmod.log 2>&1 &
+}
+
+install_cholmod() {
+    { wait $! && pip install .venv/wheels/*.whl >>.venv/cholmod.log 2>&1; } ||
+        say "building scikit-sparse failed: see .venv/cholmod.log"
 }
 
 # All that decides what is installed. The path counts because a venv cannot be moved.
@@ -77,10 +89,12 @@ state() { { pwd -P; cat pyproject.toml scripts/setup.sh; missing_build_tools; } 
 stamp=.venv/installed${extras:+-dev}
 if [ ! -x .venv/bin/python ] || [ "$(cat "$stamp" 2>/dev/null)" != "$(state)" ]; then
     .venv/bin/pip --version >/dev/null 2>&1 || make_venv
+    has_cholmod || start_building_cholmod
     say "installing ooc-solver$extras"
-    install ".$extras"
-    has_cholmod || install_cholmod
-    .venv/bin/python -m compileall -q ooc_solver storage
+    pip install --no-compile --editable ".$extras"
+    [ -z "${!:-}" ] || install_cholmod
+    # Unlike pip, this uses all cores and leaves out the libraries' tests. Some of their files never compile.
+    .venv/bin/python -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib ooc_solver storage || true
     state | tee .venv/installed >"$stamp"
 fi
 has_cholmod || say "going on without scikit-sparse, which needs libsuitesparse-dev and a C++ compiler;" \

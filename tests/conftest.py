@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -35,6 +36,13 @@ def pytest_xdist_setupnodes():
 
     for kernels in ("tree", "correctors", "warm-start", "pcg"):
         compile_kernels(kernels, Log())
+
+
+@pytest.fixture(autouse=True)
+def _short_collections():
+    """The solver often collects garbage. This keeps the libraries that are loaded out of each search."""
+    gc.collect()
+    gc.freeze()
 
 
 def _refuse_constant(name):

@@ -19,9 +19,9 @@ def forced(monkeypatch):
 
 
 def agreed(problem, **options):
-    notes = ooc.plan(problem, **options)["blocks"]
-    assert any(" is cut " in note for note in notes), notes
     result, whole = (ooc.solve(problem, tol=1e-8, blocks=way, **options) for way in ("auto", "model"))
+    notes = result.history.plan["blocks"]
+    assert any(" is cut " in note for note in notes), notes
     assert result.status == whole.status and ooc.verify(problem, result).ok
     assert result.objective == pytest.approx(whole.objective, rel=1e-6, abs=1e-6, nan_ok=True)
     if "risk" not in options:
