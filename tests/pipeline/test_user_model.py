@@ -57,7 +57,7 @@ def test_a_model_that_fails_does_not_end_the_sweep(python, tmp_path):
         "    print('noise')",
         "    n < 0 and os._exit(7)",
     ]
-    lines += ["    return ooc.generate_inventory(2, 2 // n)"]
+    lines += ["    return ooc.generate_inventory(2, 2, 3 // n)"]
     (tmp_path / "random.py").write_text("\n".join(lines))
     (tmp_path / "job.toml").write_text(
         "[model]\nfile = 'random.py'\n[sweep]\nmodel.parameters.n = [-1, 0, 1]"
