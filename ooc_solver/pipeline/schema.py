@@ -23,6 +23,7 @@ class SndTable(GenerateTable):
     customers: int = 4000
     quadratic: bool = False
     distinct: bool = False
+    binary: bool = False
 
 
 class RmTable(GenerateTable):
