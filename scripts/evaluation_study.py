@@ -91,8 +91,11 @@ def memory(scenarios: int) -> None:
     print(f"Peak {format_bytes(done.peak_bytes)} in {done.seconds:.0f} s.", end=" ")
     print({key: report[key] for key in ("status", "variables", "infeasible_count", "unsolved_probability")})
     # A scenario is feasible just if the capacity covers the demand that may not be lost.
-    is_short = np.maximum(demands - MOST_LOST, 0).sum(axis=1) > PLANTS * CAPACITY
-    print(f"{np.count_nonzero(is_short != np.isinf(costs))} verdicts differ from the formula's.")
+    short = np.maximum(demands - MOST_LOST, 0).sum(axis=1) / (PLANTS * CAPACITY) - 1
+    print(
+        "Where the verdict differs, capacity falls short by these shares:",
+        short[(short > 0) != np.isinf(costs)],
+    )
     chosen = np.arange(0, scenarios, max(1, scenarios // CHECKED))
     wanted, found = np.array([highs_cost(demands[at]) for at in chosen]), costs[chosen]
     is_finite = np.isfinite(wanted)
