@@ -231,3 +231,15 @@ def test_a_stop_claims_no_cost():
 def test_wrong_input_is_refused(decision, options, message):
     with pytest.raises(ooc.InputError, match=message):
         evaluate(newsvendor([50, 150], [0.3, 0.7]), decision, **options)
+
+
+def test_a_root_in_whole_units():
+    model = ooc.Model()
+    vans, day = model.stage().variable("vans", upper=9, cost=1, integer=True), model.stage()
+    day.constraint("routes", vans + day.variable("hired", cost=3) >= day.random("routes"))
+    day.outcomes({"routes": [2.5, 4.1]})
+    problem = model.build()
+    found = evaluate(problem, {"vans": 4}, replications=2)
+    assert found.objective == pytest.approx(4.15)
+    assert sorted(found.optimality_gap["gaps"]) == pytest.approx([0, 1], abs=1e-4)
+    assert "integer column 'vans' at 3.5" in evaluate(problem, {"vans": 3.5}).message

@@ -158,8 +158,8 @@ class _Feasibility(_SubtreeSums):
             terms = np.where(exists, bounds, 0.0) * multipliers
             proof += terms.sum(1)
             doubt += (~exists * abs(multipliers) * levels + 1e-13 * abs(terms)).sum(1)
-        is_violated = ~(abs(shift) <= self._reach * sizes).all(1)
-        self._add(nodes, [is_violated, proof, doubt, (abs(y) * sizes).sum(1)])
+        violations = (~(abs(shift) <= self._reach * sizes)).sum(1, float)
+        self._add(nodes, [violations, proof, doubt, (abs(y) * sizes).sum(1)])
         nodes.forget()
 
 

@@ -50,7 +50,8 @@ def _replication(
     dealt: dict[int, list[Ints]] = {class_index: [] for class_index in sampled}
     for segment, parts in _deal(problem, sampled, count):
         dealt[segment.class_index].append(segment.start + np.flatnonzero(parts == part))
-    size, tops = sum(len(nodes) for pieces in dealt.values() for nodes in pieces), {}
+    size = sum(len(nodes) for pieces in dealt.values() for nodes in pieces)
+    tops: dict[int, tuple[Ints, Floats]] = {}
     for class_index in problem.child_classes[0]:
         if not (whole := problem.whole(class_index)).size:
             continue

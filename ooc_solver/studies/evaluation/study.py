@@ -48,7 +48,7 @@ class EvaluationSettings:
 
     def __post_init__(self) -> None:
         for name in ("beta", "confidence"):
-            if not (isinstance(value := getattr(self, name), Real) and 0 < value < 1):
+            if not (isinstance(value := getattr(self, name), Real) and 0 < float(value) < 1):
                 raise InputError(f"{name} must be a number between 0 and 1, not {value!r}")
         if not isinstance(self.replications, Integral) or self.replications < 0 or self.replications == 1:
             raise InputError(f"replications must be a whole number, 2 or more, not {self.replications!r}")
@@ -149,8 +149,11 @@ class _EvaluationRun:
     def _solve(self) -> None:
         problem, file, given = self._problem, self._file, self._decision.values
         x = given if self._fault else cleaned(problem, given)
-        parts = dict(primal=x, cost=node_costs(problem, _ROOT, x[None]), duals=np.nan, reduced_costs=np.nan)
-        file.put(0, np.zeros(1, int), **parts, progress=Progress.SOLVED)
+        nothing, cost = (
+            dict.fromkeys(("duals", "reduced_costs"), math.nan),
+            node_costs(problem, _ROOT, x[None]),
+        )
+        file.put(0, np.zeros(1, int), primal=x, cost=cost, **nothing, progress=Progress.SOLVED)
         if self._fault:
             self._mark_all(Progress.INFEASIBLE)
         elif len(problem.expectations):
@@ -161,11 +164,10 @@ class _EvaluationRun:
     def _solve_whole(self, x: Floats) -> None:
         """Expectation rows tie the scenarios, so they are solved apart only to find the infeasible ones."""
         problem, file = self._problem, self._file
-        for leeway in (0.0, self._allowance):
-            result = None  # so that the next solve has the whole budget
-            result = self._solves.solve(with_root_at(problem, x, leeway))
-            if result.status not in ("infeasible", "stalled"):
-                break
+        result = self._solves.solve(with_root_at(problem, x))
+        if result.status in ("infeasible", "stalled"):
+            del result  # so that the next solve has the whole budget
+            result = self._solves.solve(with_root_at(problem, x, self._allowance))
         if (status := result.status) == "optimal":
             for segment in _segments(problem):
                 values, nodes = result.solution.read(segment), np.arange(segment.start, segment.stop)

@@ -40,7 +40,8 @@ class Subtrees(Problem):
     def __init__(self, source: Problem, root: NodeClass, tops: Mapping[int, tuple[Ints, Floats]]) -> None:
         self.source, self.origins, self._tops = source, [0], tops
         # For each class and subtree: the first node there, in the source and here.
-        self._starts, self._firsts = [np.zeros(1, np.int64)], [np.arange(2)]
+        self._starts: list[Ints] = [np.zeros(1, np.int64)]
+        self._firsts: list[Ints] = [np.arange(2)]
         classes, numbers = [root], dict[int, int]()
         for class_index, own in enumerate(source.classes):
             if class_index in tops:
@@ -189,7 +190,7 @@ class GivenParents(Subtrees):
         value, size = (
             np.bincount(cells, t.ravel(), np.prod(shape)).reshape(shape) for t in (terms, abs(terms))
         )
-        return value, size
+        return np.asarray(value, float), np.asarray(size, float)
 
     def row_sizes(self, segment: Segment) -> Floats:
         """1 + |limit| + |T| |x|, which a row's violation is measured against."""
