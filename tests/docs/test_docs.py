@@ -20,6 +20,7 @@ PAGES = (
     "guides/use-other-tools",
     "guides/read-results",
     "guides/change-and-solve-again",
+    "guides/test-a-decision",
     "guides/value-information",
     "guides/choose-a-method",
     "guides/decide-in-whole-units",
