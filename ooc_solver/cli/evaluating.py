@@ -86,4 +86,4 @@ def _rows(found: "EvaluationResult") -> Iterator[tuple[str, str]]:
     yield f"Worst {100 * found.beta:g}%", f"VaR {figure(found.var)}, CVaR {figure(found.cvar)}"
     if gap := found.optimality_gap:
         level = f"{100 * found.confidence:g}% confidence, from {len(gap['gaps']):,} replications"
-        yield "Optimality gap", f"at most {figure(gap['bound'])} with {level}"
+        yield "Optimality gap", f"at most {gap['bound']:.3g} with {level}"
