@@ -1,6 +1,7 @@
 """A problem whose numbers are changed as they are read."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class ChangedField:
         self._name, self.field = name, replace(field, base=field.base.astype(float))
         count = len(field.varying)
         identity = Affine(np.arange(count), np.ones(count), np.zeros(count), np.full(count, np.nan))
-        self.of_table = Affine(*map(np.copy, before)) if before else identity
+        self.of_table = deepcopy(before) if before else identity
 
     def apply(self, step: Affine) -> None:
         """Only while the problem is being made."""
