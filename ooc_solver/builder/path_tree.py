@@ -50,7 +50,8 @@ def tree_from_paths(
     check_scale(scale)
     given = read_paths(paths, path, stage, [columns] if isinstance(columns, str) else columns, decimal)
     counts = None if branches is None else _branch_counts(branches, len(given.stages))
-    weights, groups, squares = given.probabilities, np.zeros(len(given.names), np.int64), 0.0
+    weights, squares = given.probabilities, 0.0
+    groups: Ints = np.zeros(len(weights), np.int64)
     levels = [pd.DataFrame({"node": ["root"], "parent": [""], "probability": [1.0]})]
     unused: list[Floats] = []  # the coordinates of the stages since the last one that branched
     for step in range(len(given.stages)):
@@ -108,7 +109,7 @@ def _clusters(points: Floats, probabilities: Floats, most: int) -> Ints:
     copies = np.argsort(order)[copies.ravel()]
     if len(firsts) <= most:
         return copies
-    points, probabilities = points[firsts[order]], np.bincount(copies, probabilities)
+    points, probabilities = points[firsts[order]], np.bincount(copies, probabilities).astype(float)
     candidates = sample_candidates(probabilities, usual_candidates(len(points), most))
     selection = ForwardSelection(Points(extended(points - probabilities @ points)), probabilities, candidates)
     selection.keep(selection.best_alone()[0])

@@ -179,7 +179,8 @@ def _paths(source: Problem, numbers: Ints, masses: Floats, budget: Budget) -> di
             continue
         nodes, mass = map(np.concatenate, zip(*parts.pop(class_index), strict=True))
         nodes, index = np.unique(nodes, return_inverse=True)
-        paths[class_index] = nodes, (mass := np.bincount(index, mass))
+        mass = np.bincount(index, mass).astype(float)
+        paths[class_index] = nodes, mass
         count += len(nodes)
         budget.claim("reduced tree", _NODE_BYTES * count)
         above = at_nodes(source.parents, class_index, nodes)

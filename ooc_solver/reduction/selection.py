@@ -62,7 +62,7 @@ class ForwardSelection:
 
     def masses(self) -> Floats:
         """The probability that each kept point has, with that of the points nearest to it."""
-        return np.bincount(self.nearest, self._probabilities, len(self.kept))
+        return np.bincount(self.nearest, self._probabilities, len(self.kept)).astype(float)
 
     def keep(self, point: int) -> None:
         distances = self._points.distances_from(point)
