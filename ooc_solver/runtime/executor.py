@@ -83,6 +83,7 @@ class Executor(ExitStack, Generic[AnyProgram]):
         self.workspace.is_cache_short = plan.scratch_bytes + plan.projected_bytes > machine.free_memory()
         self.scheduler = Scheduler(self.chunks, plan.threads, plan.message_bytes, plan.wave_bytes)
         self.scheduler.spares_caller = self.program.calls_highs
+        self.callback(self.workspace.close)
         self.callback(self.scheduler.close)
         self._blas = self.enter_context(machine.BlasLimit())  # the workers are the parallelism
         self._blas.apply()

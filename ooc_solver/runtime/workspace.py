@@ -110,9 +110,16 @@ class Workspace:
                 self._resident_bytes[owner] -= sum(lengths) * itemsize
                 resident = int(np.searchsorted(np.cumsum(lengths), room, side="right"))
                 path = None if self.scratch is None else self.scratch / vector.name
-                self._records[vector.name] = Records(lengths, vector.dtype, resident, path, self.traffic)
+                records = Records(lengths, vector.dtype, resident, path, self.traffic)
+                if owner == vector.name:  # a family may have more members than a process may have open files
+                    records.keep_open()
+                self._records[vector.name] = records
             return self._records[vector.name]
 
     def release_buffers(self) -> None:
         """Each thread gets a new buffer when it next needs one."""
         self.arena = Arena(self._arena_bytes)
+
+    def close(self) -> None:
+        for records in self._records.values():
+            records.close()

@@ -35,7 +35,7 @@ from ooc_storage import (
     write_json,
 )
 
-FORMAT, VERSION = "ooc-solver checkpoint", 2
+FORMAT, VERSION = "ooc-solver checkpoint", 3
 MANIFEST = "checkpoint.json"
 COST_SHARE = 0.03  # of the time of a solve in RAM
 SHORTEST_INTERVAL = 1.0  # seconds

@@ -11,9 +11,11 @@ from ooc_storage.places.locations import locate
 from ooc_storage.places.place import Location, Place
 from ooc_storage.places.temporary import temporary_folder
 from ooc_storage.places.traffic import Traffic
+from ooc_storage.scratch.paged_file import PAGE_BYTES, aligned_bytes
 from ooc_storage.scratch.records import Records
 
 __all__ = [
+    "PAGE_BYTES",
     "ArrayReader",
     "ArrayWriter",
     "DamageError",
@@ -29,6 +31,7 @@ __all__ = [
     "RefusedError",
     "StorageError",
     "Traffic",
+    "aligned_bytes",
     "claim",
     "finish_pending",
     "is_count",

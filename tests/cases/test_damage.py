@@ -78,7 +78,7 @@ def test_harm_to_scratch_during_a_solve_is_named_and_the_checkpoint_survives(tmp
 @pytest.mark.parametrize(
     ("change", "error", "words"),
     [
-        ({"version": 3}, ooc.RefusedError, "format version 3"),
+        ({"version": 4}, ooc.RefusedError, "format version 4"),
         ({"iterate": "../../elsewhere"}, DamageError, "names no iterate"),
         ({"iteration": "2"}, DamageError, "names no iterate"),
     ],

@@ -104,10 +104,6 @@ class Folder(Place):
                     offset, buffer = offset + done, buffer[done:]
         self.traffic.count(written=sum(len(buffer) for _, buffer in pieces))
 
-    def cut(self, name: str, size: int) -> None:
-        with reporting("write", self.where(name)), suppress(FileNotFoundError):
-            os.truncate(self.where(name), size)
-
     def commit(self, name: str, data: bytes) -> None:
         partial = name + PARTIAL
         self.remove(partial)

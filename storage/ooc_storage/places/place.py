@@ -73,10 +73,6 @@ class Place(ABC):
         """Write a file of which only these parts, in ascending order, have ever held anything but zeros."""
 
     @abstractmethod
-    def cut(self, name: str, size: int) -> None:
-        """Truncate a file to `size` bytes, if the file exists."""
-
-    @abstractmethod
     def commit(self, name: str, data: bytes) -> None:
         """Replace a file durably: after a crash it is either the old one or the new."""
 

@@ -1,13 +1,15 @@
+import errno
 import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 import zarr
 
-from ooc_storage import DamageError, Records, StorageError, Traffic
+from ooc_storage import PAGE_BYTES, DamageError, Records, StorageError, Traffic, aligned_bytes
 from ooc_storage.checksum import crc32c, with_zeros
 
 LENGTHS = [20_000, 0, 19_500, 7, 20_000, 39_000, 20_000, 20_000, 20_000, 20_000, 20_000, 20_000]
@@ -77,13 +79,13 @@ def test_a_resident_record_takes_a_foreign_array_and_is_gone_after_release():
         records.read(0, np.empty)
 
 
-def test_reads_land_in_the_callers_buffer_and_skip_the_padding(tmp_path):
+def test_reads_land_in_the_callers_buffer(tmp_path):
     traffic, arena = Traffic(), np.empty(max(LENGTHS))
     records = fill(Records(LENGTHS, np.float64, 0, tmp_path / "x", traffic))
     for record, length in enumerate(LENGTHS):
         array = records.read(record, lambda count, dtype: arena[:count])
         assert array.base is arena and len(array) == length
-    assert 8 * sum(LENGTHS) < traffic.bytes_read < 8 * sum(LENGTHS) + 100
+    assert 8 * sum(LENGTHS) < traffic.bytes_read < 8 * sum(LENGTHS) + PAGE_BYTES * len(LENGTHS)
 
 
 def test_an_evicted_record_is_still_there(tmp_path):
@@ -105,26 +107,76 @@ def test_rewriting_keeps_the_same_files(tmp_path):
 def test_a_folder_can_be_reused_with_other_lengths(path):
     fill(Records([100, 90, 100], np.float64, 0, path, Traffic())).persist()
     check(Records.open(path, Traffic()))
-    assert len(os.listdir(path)) == 4
+    assert len(os.listdir(path)) == 2
 
 
 def test_plain_zarr_reads_the_records(path):
-    array = zarr.open(path, mode="r")
-    padded = [np.pad(content(i, n), (0, -n % array.chunks[0])) for i, n in enumerate(LENGTHS)]
-    np.testing.assert_array_equal(array[:], np.concatenate(padded))
+    array, start = zarr.open(path, mode="r"), 0
+    assert array.nchunks > 1
+    for record, length in enumerate(array.attrs["lengths"]):
+        np.testing.assert_array_equal(array[start : start + length], content(record, length))
+        start += length and 512 * (length // 512 + 1)
 
 
-@pytest.mark.parametrize("small", [0, 2, 10, 40])
-def test_padding_is_small_and_files_are_few(tmp_path, small):
-    rng = np.random.default_rng(small)
-    lengths = [*rng.integers(29_000, 30_000, 30), *rng.integers(1, 2000, small)]
-    fill(Records(lengths, np.float64, 0, tmp_path, Traffic()))
-    sizes = [file.stat().st_size for file in tmp_path.glob("c.*")]
-    assert sum(sizes) <= 1.101 * 8 * sum(lengths)
-    assert len(sizes) <= (1 if small <= 2 else 8) * len(lengths)
-    assert sum(-(-size // 4096) * 4096 for size in sizes) <= Records.disk_bytes(
-        8 * sum(lengths), len(lengths)
-    )
+@pytest.mark.parametrize("lengths", [[], [0], [511, 512, 513, 1], [1] * 300, LENGTHS])
+def test_the_disk_is_reserved_at_once_and_within_the_estimate(tmp_path, lengths):
+    records = Records(lengths, np.float64, 0, tmp_path, Traffic())
+    records.persist()
+    sizes = [file.stat().st_size for file in tmp_path.iterdir()]
+    assert 8 * sum(lengths) < sum(sizes) <= Records.disk_bytes(8 * sum(lengths), len(lengths))
+    fill(records).persist()
+    assert sizes == [file.stat().st_size for file in tmp_path.iterdir()]
+    check(Records.open(tmp_path, Traffic()))
+
+
+@pytest.mark.parametrize("length", range(4088, 4098))
+def test_the_checksum_fits_after_any_number_of_bytes(tmp_path, length):
+    records, values = Records([length] * 2, np.uint8, 0, tmp_path, Traffic()), np.arange(length).astype("u1")
+    records.write(1, values)
+    records.write(0, values)
+    assert (records.read(0, np.empty) == values).all() and (records.read(1, np.empty) == values).all()
+
+
+def aligned(count, dtype):
+    return aligned_bytes(count * dtype.itemsize).view(dtype)
+
+
+@pytest.mark.skipif(not hasattr(os, "O_DIRECT"), reason="this system has no direct I/O")
+@pytest.mark.parametrize("refusal", [None, "open", "preadv", "pwritev"])
+def test_direct_io_falls_back_on_the_page_cache(tmp_path, monkeypatch, refusal):
+    direct, usual = set(), {name: getattr(os, name) for name in ("open", "preadv", "pwritev")}
+
+    def call(name, first, second, *rest):
+        is_direct = second & os.O_DIRECT if name == "open" else first in direct
+        if is_direct and name == refusal:
+            raise OSError(errno.EINVAL, "Invalid argument")
+        result = usual[name](first, second, *rest)
+        if is_direct and name == "open":
+            direct.add(result)
+        return result
+
+    records = Records(LENGTHS, np.float64, 0, tmp_path, Traffic())
+    records.keep_open(is_direct=True)
+    with monkeypatch.context() as patch:
+        for name in usual:
+            patch.setattr(os, name, partial(call, name))
+        for record, length in enumerate(LENGTHS):
+            array = records.target(record, aligned)
+            array[:] = content(record, length)
+            records.write(record, array)
+            np.testing.assert_array_equal(records.read(record, aligned), array)
+        check(records)  # into arrays that are not aligned
+    records.close()
+    check(records)
+
+
+def test_a_persisted_vector_can_give_up_its_memory(tmp_path):
+    saved, other = (Records(LENGTHS, np.float64, n, tmp_path / str(n), Traffic()) for n in (9, 2))
+    fill(saved).persist()
+    saved.trade_memory(fill(other, 1))
+    check(fill(other, 2), 2)
+    assert (saved.resident, other.resident) == (2, 9)
+    check(Records.open(tmp_path / "9", Traffic()))
 
 
 def test_threads_work_on_distinct_records(tmp_path):
@@ -141,36 +193,41 @@ def test_a_record_of_the_wrong_length_is_not_written(tmp_path):
         Records([5], np.float64, 0, tmp_path, Traffic()).write(0, np.zeros(6))
 
 
-@pytest.mark.parametrize("offset", [0, 30_000, -1])  # data, padding, checksum
+# In the first record's values, padding and checksum; after the last record; in the index and its checksum.
+@pytest.mark.parametrize("offset", [0, 160_001, 163_839, -100, -10, -1])
 def test_a_flipped_bit_is_found_anywhere(path, offset):
-    data = bytearray((path / "c.2").read_bytes())
+    data = bytearray((path / "c.0").read_bytes())
     data[offset] ^= 4
-    (path / "c.2").write_bytes(data)
-    with pytest.raises(DamageError, match=r"c\.2 .*checksum"):
-        Records.open(path, Traffic()).read(3, np.empty)
+    (path / "c.0").write_bytes(data)
+    with pytest.raises(DamageError, match=r"c\.0 is damaged"):
+        check(Records.open(path, Traffic()))
 
 
-def test_missing_and_short_chunks_are_named(path):
-    (path / "c.0").unlink()
-    os.truncate(path / "c.1", 100)
+def test_a_record_in_the_place_of_another_is_found(tmp_path):
+    fill(Records([5, 5], np.float64, 0, tmp_path, Traffic()))
+    data = (tmp_path / "c.0").read_bytes()
+    (tmp_path / "c.0").write_bytes(2 * data[:PAGE_BYTES] + data[2 * PAGE_BYTES :])
+    with pytest.raises(DamageError, match="record 1"):
+        check(Records.open(tmp_path, Traffic()))
+
+
+def test_a_missing_or_short_file_is_named(path):
     records = Records.open(path, Traffic())
-    with pytest.raises(DamageError, match=r"c\.0 .*missing"):
-        records.read(0, np.empty)
-    with pytest.raises(DamageError, match=r"c\.1 .*short"):
-        records.read(2, np.empty)
+    for harm, cause in (partial(os.truncate, length=100), "short"), (os.unlink, "missing"):
+        harm(path / "c.0")
+        for action in (lambda: check(records), lambda: Records.open(path, Traffic())):
+            with pytest.raises(DamageError, match=rf"c\.0 .*{cause}"):
+                action()
 
 
 def test_an_altered_byte_of_the_metadata_is_found(path):
     sound = (path / "zarr.json").read_bytes()
-    # Zarr 3.1 passes over this key when it is misspelt, and assumes what it says anyway.
-    spare = sound.index(b"configuration", sound.index(b'"bytes"'))
     for position in range(len(sound)):
-        if position not in range(spare, spare + len("configuration")):
-            data = bytearray(sound)
-            data[position] ^= 1
-            (path / "zarr.json").write_bytes(data)
-            with pytest.raises(DamageError, match=r"zarr\.json"):
-                Records.open(path, Traffic())
+        data = bytearray(sound)
+        data[position] ^= 1
+        (path / "zarr.json").write_bytes(data)
+        with pytest.raises(DamageError, match=r"zarr\.json"):
+            Records.open(path, Traffic())
 
 
 @pytest.mark.parametrize("resident", [0, 4, len(LENGTHS)])
@@ -187,19 +244,20 @@ def test_a_copy_holds_every_record_and_reuses_its_files(tmp_path, resident):
 
 
 def test_a_copy_replaces_damaged_files_and_other_layouts(path):
-    (path / "c.2").write_bytes(b"x" * 10**6)
+    for name in ("c.0", "c.2"):
+        (path / name).write_bytes(b"x" * 10**7)
     fill(Records(LENGTHS, np.float64, len(LENGTHS), None, Traffic()), 1).persist(path)
     check(Records.open(path, Traffic()), 1)
     fill(Records([100, 90, 100], np.float64, 3, None, Traffic())).persist(path)
     check(Records.open(path, Traffic()))
-    assert len(os.listdir(path)) == 4
+    assert len(os.listdir(path)) == 2
 
 
 def test_a_copy_that_fails_cannot_be_opened(path, tmp_path):
     records = Records.open(path, Traffic())
     records.persist(tmp_path / "copy")
-    os.truncate(path / "c.3", 100)
-    with pytest.raises(DamageError, match=r"x/c\.3 .*short"):
+    os.truncate(path / "c.0", 100)
+    with pytest.raises(DamageError, match=r"x/c\.0 .*short"):
         records.persist(tmp_path / "copy")
     with pytest.raises(DamageError, match=r"zarr\.json .*missing"):
         Records.open(tmp_path / "copy", Traffic())

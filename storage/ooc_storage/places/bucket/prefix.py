@@ -139,9 +139,6 @@ class Prefix(Place):
                 if is_folder and not self.names() and not self.exists():
                     self._delete([self._key])
 
-    def cut(self, name: str, size: int) -> None:
-        """Every write replaces the whole object."""
-
     def view(self, name: str) -> memoryview:
         """An object's content, without a copy."""
         key, shared = self._full(name), self._shared
