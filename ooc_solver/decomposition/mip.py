@@ -14,6 +14,7 @@ from ooc_solver.decomposition.highs_adapter import load_program, new_highs
 from ooc_solver.decomposition.simplex import BY_ROWS, LinearProgram
 
 TOLERANCE = 1e-8  # of rows in scaled units, and of whole values
+CALLS_PER_NODE = 50
 
 _STATUS = highspy.HighsModelStatus
 _STOPPED = (_STATUS.kOptimal, _STATUS.kInterrupt, _STATUS.kSolutionLimit)
@@ -51,9 +52,10 @@ class BranchAndBound:
         """To an absolute gap. `start` has whole values that are known to be feasible."""
         program = self._unscaled(program)
         options = _OPTIONS | {"mip_abs_gap": gap} | ({"mip_max_nodes": most_nodes} if most_nodes else {})
-        found = self._run(program, options, start)
+        # HiGHS's own limit does not end an endless dive, so its calls of the callback are counted too.
+        found = self._run(program, options, start, CALLS_PER_NODE * (most_nodes or math.inf))
         if found.whole is None and not most_nodes:  # HiGHS's presolve can call a feasible program infeasible
-            found = self._run(program, options | {"presolve": "off"}, start)
+            found = self._run(program, options | {"presolve": "off"}, start, math.inf)
         return found
 
     def _unscaled(self, program: LinearProgram) -> LinearProgram:
@@ -65,7 +67,9 @@ class BranchAndBound:
         values = program.values * factors[program.columns]
         return program._replace(cost=program.cost * factors, lower=lower, upper=upper, values=values)
 
-    def _run(self, program: LinearProgram, options: dict[str, Any], start: Floats | None) -> MipSolution:
+    def _run(
+        self, program: LinearProgram, options: dict[str, Any], start: Floats | None, most_calls: float
+    ) -> MipSolution:
         if (program.lower[self.integers] > program.upper[self.integers]).any():
             return MipSolution(bound=math.inf)
         highs, is_integer = new_highs(options), np.zeros(len(program.cost), np.int32)
@@ -74,7 +78,7 @@ class BranchAndBound:
             return MipSolution()
         if start is not None:
             highs.setSolution(len(start), np.int32(self.integers), start)
-        watch = _Watch(self.poll, self.room)
+        watch = _Watch(self.poll, self.room, most_calls)
         highs.setCallback(watch, None)
         highs.startCallback(highspy.cb.HighsCallbackType.kCallbackMipInterrupt)
         highs.run()
@@ -90,16 +94,17 @@ class BranchAndBound:
 
 
 class _Watch:
-    """HiGHS's callback. It ends a search that is asked to stop, or whose tree outgrows its room."""
+    """HiGHS's callback. It ends a search that is asked to stop, is too long, or whose tree outgrows its room."""
 
-    def __init__(self, poll: Callable[[], None], room: int) -> None:
-        self._poll, self._process = poll, psutil.Process()
+    def __init__(self, poll: Callable[[], None], room: int, most_calls: float) -> None:
+        self._poll, self._process, self._calls_left = poll, psutil.Process(), most_calls
         self._limit = self._process.memory_info().rss + room
         self.is_short_of_memory = False
 
     def __call__(self, _kind: int, _message: str, _output: Any, answer: Any, _data: object) -> None:
         self.is_short_of_memory |= self._process.memory_info().rss > self._limit
-        answer.user_interrupt = self.is_short_of_memory
+        self._calls_left -= 1
+        answer.user_interrupt = self.is_short_of_memory or self._calls_left < 0
         try:
             self._poll()
         except Exception:  # it must not pass through HiGHS; the poll after the search raises it again
