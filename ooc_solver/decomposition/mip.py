@@ -94,7 +94,7 @@ class BranchAndBound:
 
 
 class _Watch:
-    """HiGHS's callback. It ends a search that is asked to stop, is too long, or whose tree outgrows its room."""
+    """HiGHS's callback. It ends a search that is asked to stop, is too long, or outgrows its room."""
 
     def __init__(self, poll: Callable[[], None], room: int, most_calls: float) -> None:
         self._poll, self._process, self._calls_left = poll, psutil.Process(), most_calls

@@ -94,7 +94,7 @@ class _MpsWriter:
                 if is_integer[start] != is_open:
                     is_open = not is_open
                     yield INTEGERS_BEGIN if is_open else INTEGERS_END
-                yield self.entries(Triplets(*(part[start:stop] for part in piece)), self.rows)
+                yield self.entries(Triplets._make(part[start:stop] for part in piece), self.rows)
         yield INTEGERS_END * is_open
 
     def entries(self, piece: Triplets, rows: Texts) -> str:

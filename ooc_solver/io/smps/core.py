@@ -186,8 +186,10 @@ class Core:
             raise self.reader.error(fault, late.lines[0])
         if is_lp or not len(integers.keys):
             return
-        bounds = key(en.LOWER, integers.keys), key(en.UPPER, integers.keys)
-        if len((bare := integers.take(~np.isin(bounds, self.entries.keys).any(axis=0))).keys):
+        has_lower, has_upper = (
+            np.isin(key(k, integers.keys), self.entries.keys) for k in (en.LOWER, en.UPPER)
+        )
+        if len((bare := integers.take(~has_lower & ~has_upper)).keys):
             self.reader.warn(
                 f"no bounds are given for {self._describe_integers(bare)}, so any whole value from 0 up is "
                 "allowed; some solvers assume 0 or 1, so add the bound BV for that, or else PL",
