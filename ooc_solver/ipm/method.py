@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import mul
 
 from ooc_solver.arrays import Bools
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
@@ -36,6 +37,9 @@ class InteriorPoint(Method):
         # The parts of iterates that are in RAM are written too: of all three if streaming, else of two.
         iterates = setup.vectors.iterates[: 3 if self.needs_scratch else 2]
         held = [self.plan.resident[vector.name] for vector in iterates]
+        if options.processes:  # two copies of all the workers' parts
+            counts = [node_class.count for node_class in problem.classes]
+            held = [sum(map(mul, counts, iterates[0].node_bytes.tolist()))] * 2
         self.checkpoint_bytes = sum(Records.disk_bytes(size, 0) for size in held if size)
 
     def start_from(self, values: Solution) -> None:

@@ -92,7 +92,6 @@ class InteriorPointProgram(Program):
         vector = next(vector for vector in self.vectors if vector.name == VECTOR_NAME)
         self.data, self.border = Data(self.form, setup.shared_tables, vector), border_of(self.form)
         self.parts = [self.data, self.border, setup.backend, *setup.backend.residents.parts]
-        self.committed_vectors = setup.vectors.iterates
 
     def parents(self, nodes: Nodes) -> Ints:
         return self.data.parents(nodes)

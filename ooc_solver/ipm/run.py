@@ -1,10 +1,11 @@
 """The interior-point method's iterations, as the solve loop takes them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
+from typing import Any
 
 from ooc_solver.blocks.stacked import Stacked
 from ooc_solver.ipm import loop, warm
@@ -17,17 +18,19 @@ from ooc_solver.ipm.state import Iterate
 from ooc_solver.ipm.termination import Monitor, merit
 from ooc_solver.kkt.regularisation import Schedule
 from ooc_solver.method import TRUSTED_ERROR, Evaluation, SavedSnapshot, Snapshot, Status, Step
-from ooc_solver.model.problem import Segment
+from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.model.transform import Regrouped, Transform
 from ooc_solver.results import verification
 from ooc_solver.results.check import Check, check
+from ooc_solver.results.spread import SegmentWork, SpreadSolution
 from ooc_solver.results.stacked_check import check_stacked
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.executor import Executor
 from ooc_solver.runtime.log import IterationRecord
 from ooc_solver.runtime.reader import VectorReader
 from ooc_solver.runtime.sweep import Scheduler
+from ooc_solver.runtime.workspace import Vector
 
 CLEAR_VIOLATION = 1e-3  # of a row, in the model's own units
 
@@ -41,6 +44,46 @@ class IterateSolution:
     def read(self, segment: Segment) -> Values:
         iterate = Iterate(*self.reader.arrays(segment))
         return Values(iterate.x, iterate.y, iterate.z)
+
+
+# These functions run in any process of a cluster, with that process's executor.
+IterateSource = Vector | VectorReader
+InteriorPointExecutor = Executor[InteriorPointProgram]
+
+
+def _source(candidate: Point | VectorReader) -> IterateSource:
+    return candidate.iterate if isinstance(candidate, Point) else candidate
+
+
+def _own_solution(executor: InteriorPointExecutor, source: IterateSource) -> Solution:
+    reader = executor.reader(source) if isinstance(source, Vector) else source
+    return executor.program.form.backward(IterateSolution(reader))
+
+
+def _model_solution(executor: InteriorPointExecutor, source: IterateSource) -> Solution:
+    return executor.program.problem.to_model(_own_solution(executor, source))
+
+
+def _stacked_model(problem: Problem) -> Stacked | None:
+    stacked = problem.find(Stacked)
+    return stacked if stacked is not None and stacked.source is problem.model else None
+
+
+def _check(source: IterateSource, executor: InteriorPointExecutor, scheduler: Scheduler) -> Check:
+    step, progress = executor.program.problem, partial(executor.environment.log.progress, "check")
+    if (stacked := _stacked_model(step)) is None:
+        return check(step.model, _model_solution(executor, source), scheduler, progress)
+    solution = _own_solution(executor, source)
+    while step is not stacked:
+        assert isinstance(step, Transform)
+        solution, step = step.backward(solution), step.source
+    return check_stacked(stacked, solution, scheduler, progress)
+
+
+def _read_with(
+    work: SegmentWork, source: IterateSource, executor: InteriorPointExecutor, segments: list[Segment]
+) -> Iterable[Any]:
+    return work(executor.program.problem.model, _model_solution(executor, source), segments)
 
 
 class InteriorPointRun:
@@ -84,8 +127,7 @@ class InteriorPointRun:
 
     def _warm_steps(self, values: Solution) -> Iterator[Step]:
         """These end if a cold start should take over, so that no status rests on a poor start."""
-        own = self.form.forward(self.problem.from_model(values))
-        warm.load(self.executor, self.newton.matrix.iterate, own)
+        warm.load(self.executor, self.newton.matrix.iterate, values)
         self.load_data()
         log = self.executor.environment.log
         if (point := self.newton.start_warm()) is None:
@@ -95,7 +137,8 @@ class InteriorPointRun:
             if (step.ending or step.is_suspicious) and self._kept is None:
                 yield step._replace(ending=None, is_suspicious=False)
                 log.note("The warm start has led nowhere, so the solve starts again cold.")
-                self._monitor, self.newton.protected = None, self._committed and self._committed.iterate
+                self._monitor = None
+                self.newton.protected = self._committed.iterate if self._committed else None
                 return
             yield step
 
@@ -148,22 +191,13 @@ class InteriorPointRun:
 
     def solution(self, candidate: Point | VectorReader) -> Solution:
         """In the terms of the user's model."""
-        return self.problem.to_model(self._own_solution(candidate))
-
-    def _own_solution(self, candidate: Point | VectorReader) -> Solution:
-        reader = self.executor.reader(candidate.iterate) if isinstance(candidate, Point) else candidate
-        return self.form.backward(IterateSolution(reader))
+        return _model_solution(self.executor, _source(candidate))
 
     def _check(self, candidate: Point | VectorReader) -> Check:
-        progress = partial(self.executor.environment.log.progress, "check")
-        model, stacked = self.problem.model, self.problem.find(Stacked)
-        if stacked is None or stacked.source is not model:
-            return check(model, self.solution(candidate), self.scheduler, progress)
-        step, solution = self.problem, self._own_solution(candidate)
-        while step is not stacked:
-            assert isinstance(step, Transform)
-            solution, step = step.backward(solution), step.source
-        return check_stacked(stacked, solution, verification.scheduler_for(stacked, threads=1), progress)
+        stacked, workers = _stacked_model(self.problem), self.executor.workers
+        scheduler = self.scheduler if stacked is None else verification.scheduler_for(stacked, threads=1)
+        work = partial(_check, _source(candidate))
+        return work(self.executor, scheduler) if workers is None else workers.sweep(scheduler, work)
 
     def evaluate(self, candidate: Point | VectorReader) -> Evaluation:
         self.executor.release_buffers()
@@ -173,6 +207,14 @@ class InteriorPointRun:
             self.problem.find(Stacked),
         )
         machine.trim_heap()
+        if (workers := self.executor.workers) is not None:
+
+            def collect(work: SegmentWork) -> Iterator[Any]:
+                return workers.collect(self.scheduler.chunks, partial(_read_with, work, _source(candidate)))
+
+            return Evaluation(
+                SpreadSolution(solution.read, workers.can_write, collect), found, is_on_disk=True
+            )
         if not isinstance(candidate, Point) or (stacked and not stacked.is_read_in_any_order):
             return Evaluation(solution, found, is_on_disk=True)
         records = self.executor.records(candidate.iterate)

@@ -11,6 +11,7 @@ typical slack and of a typical multiplier. That share grows with the point's res
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,14 +39,21 @@ PER_PRIMAL_ERROR, PER_DUAL_ERROR, LEAST_SHARE = 10.0, 0.5, 3e-5
 USELESS_SHARE = 10.0  # beyond this, a cold start is better
 
 
-def load(executor: Executor[Any], vector: Vector, solution: Solution) -> None:
-    """Write a solution of the standard form into an iterate.
+def load(executor: Executor[Any], vector: Vector, values: Solution) -> None:
+    """Write a solution of the model into an iterate. A cluster's workers do so if it can be sent to them."""
+    fill = partial(_fill, vector, values)
+    if executor.workers is None or not executor.workers.delegate(fill):
+        fill(executor)
 
-    This is no pass, since only this process can read the solution. It has the passes' buffers to work in.
-    """
+
+def _fill(vector: Vector, values: Solution, executor: Executor[Any]) -> None:
+    """This is no pass, so that reading the solution has the passes' buffers to work in."""
+    solution = executor.program.form.forward(executor.program.problem.from_model(values))
     records = executor.records(vector)
     for number, chunk in enumerate(executor.chunks):
         executor.environment.poll()
+        if not records.lengths[number]:
+            continue
         record, starts = records.target(number, np.empty), dict[str, list[int]]()
         record.fill(0)
         for place, segment in enumerate(chunk.segments):

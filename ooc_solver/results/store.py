@@ -11,14 +11,14 @@ import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.io.store import content
-from ooc_solver.io.store.outline import ClassOutline, Outline, OutlineWriter, outline_bytes
+from ooc_solver.io.store.outline import Outline, OutlineWriter, outline_bytes
 from ooc_solver.io.store.pool import Span, class_entries, root_entry
 from ooc_solver.jsonable import strict
-from ooc_solver.model.classes import NodeClass
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
-from ooc_solver.results.costs import node_costs
 from ooc_solver.results.result import Result, SolveHistory, StoredArrays
+from ooc_solver.results.spread import SpreadSolution, write_spread
+from ooc_solver.results.value_arrays import ARRAYS, BUFFERED_CHUNKS, is_packed, widths_of, with_costs
 from ooc_storage import (
     ArrayReader,
     ArrayWriter,
@@ -34,9 +34,6 @@ from ooc_storage import (
 
 RESULT = Format("ooc-solver result", version=1, noun="result", landmark="packed")
 
-_ARRAYS = (*Values._fields, "costs")
-_FEW_CLASSES = 100
-_BUFFERED_CHUNKS = 8  # for all classes together; on a disk, under 16 MiB with Zarr's copies of one chunk
 _NON_FINITE = "$float"
 
 
@@ -70,11 +67,7 @@ def write_result(
     folder, saved = locate(path), _encode_summary(summary)
     hold = nullcontext() if locked else claim_result(path, overwrite=overwrite)
     with hold, Draft(folder, RESULT) as draft:
-        values = _ValuesWriter(draft, problem)
-        for segment in segments:
-            if segment.size:
-                values.add(segment, solution.read(segment))
-        spans = values.close()
+        spans = _write_values(draft, problem, solution, segments)
         outline = OutlineWriter(draft, problem)
         for class_index in range(len(problem.classes)):
             for segment in content.segments(problem, class_index):
@@ -99,7 +92,7 @@ def open_result(path: Location | Place) -> Result:
         The result, whose values are read on request.
     """
     group = Group(locate(path), RESULT)
-    root, outline = root_entry(group), Outline(group)
+    root, outline = root_entry(group), _ResultOutline(group)
     summary = json.loads(json.dumps(root.get("summary", dict)), object_hook=_decode_float)
     solution = _StoredSolution(group, outline)
     saved = StoredArrays(root.get("name", str), root.get("maximize", bool), solution.read_part)
@@ -125,9 +118,23 @@ def _reopen(location: str, summary: dict[str, Any]) -> Result:
 
 def result_bytes(problem: Problem) -> int:
     """The disk that a result needs, estimated from counts alone."""
-    values = 8 * sum(int(node_class.count) * sum(_widths(node_class)) for node_class in problem.classes)
-    unpacked = sum(not _is_packed(node_class, len(problem.classes)) for node_class in problem.classes)
+    values = 8 * sum(int(node_class.count) * sum(widths_of(node_class)) for node_class in problem.classes)
+    unpacked = sum(not is_packed(node_class, len(problem.classes)) for node_class in problem.classes)
     return outline_bytes(problem) + values + values // 100 + unpacked * 2**16
+
+
+def _write_values(
+    draft: Draft, problem: Problem, solution: Solution, segments: Iterable[Segment]
+) -> dict[int, Span]:
+    """Gives where each packed class lies."""
+    draft.add_group("classes")
+    if isinstance(solution, SpreadSolution) and solution.can_write(draft.place("classes")):
+        return write_spread(draft, problem, solution, segments)
+    values = _ValuesWriter(draft, problem)
+    for segment in segments:
+        if segment.size:
+            values.add(segment, solution.read(segment))
+    return values.close()
 
 
 class _ValuesWriter:
@@ -140,21 +147,20 @@ class _ValuesWriter:
         self._open: dict[int, list[ArrayWriter]] = {}
         self._packed = ArrayWriter(draft.place("packed"), np.float64)
         self._spans: dict[int, Span] = {}
-        self._buffered, self._allowance = 0, _BUFFERED_CHUNKS * draft.chunk_bytes
+        self._buffered, self._allowance = 0, BUFFERED_CHUNKS * draft.chunk_bytes
         # Smaller chunks for many classes, so that each is flushed only a few times.
         arrays = 3 * sum(node_class.count > 1 for node_class in problem.classes)
         self._chunk_bytes = min(max(4 * self._allowance // max(arrays, 1), 2**17), draft.chunk_bytes)
-        draft.add_group("classes")
 
     def add(self, segment: Segment, values: Values) -> None:
         class_index, node_class = segment.class_index, self._classes[segment.class_index]
         if segment.start != self._done[class_index] or segment.stop > node_class.count:
             raise ValueError(f"{segment} does not follow node {self._done[class_index]} of its class")
-        if [part.shape for part in values] != [(segment.size, width) for width in _widths(node_class)[:-1]]:
+        if [part.shape for part in values] != [(segment.size, width) for width in widths_of(node_class)[:-1]]:
             raise ValueError(f"the values of {segment} have the wrong shape")
         self._done[class_index] = segment.stop
-        parts = (*values, node_costs(self._problem, segment, values.primal)[:, None])
-        if _is_packed(node_class, len(self._classes)):
+        parts = with_costs(self._problem, segment, values)
+        if is_packed(node_class, len(self._classes)):
             start = self._packed.written
             for part in parts:
                 self._packed.append(part[0])
@@ -194,11 +200,21 @@ class _ValuesWriter:
 
     def _create(self, class_index: int) -> list[ArrayWriter]:
         node_class = self._classes[class_index]
-        places = (self._draft.place(f"classes/{class_index}/{name}") for name in _ARRAYS)
+        places = (self._draft.place(f"classes/{class_index}/{name}") for name in ARRAYS)
         return [
             ArrayWriter(place, np.float64, int(node_class.count), width, chunk_bytes=self._chunk_bytes)
-            for place, width in zip(places, _widths(node_class), strict=True)
+            for place, width in zip(places, widths_of(node_class), strict=True)
         ]
+
+
+def _reopened(location: str, part: str) -> Any:
+    return getattr(open_result(location), part)
+
+
+class _ResultOutline(Outline):
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process opens the result for itself."""
+        return _reopened, (str(self._group.folder), "tree")
 
 
 class _StoredSolution:
@@ -211,18 +227,21 @@ class _StoredSolution:
             if "packed" in entry:
                 start, stop = self._spans[class_index] = entry.span("packed", len(self._packed))
                 own = self._classes[class_index]
-                fits = own.count == 1 and stop - start == sum(_widths(own))
+                fits = own.count == 1 and stop - start == sum(widths_of(own))
                 entry.require(fits, "does not match its packed values")
         self._arrays = lru_cache(maxsize=256)(self._open)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopened, (str(self._group.folder), "solution")
 
     def read(self, segment: Segment) -> Values:
         return Values(*(self.read_part(segment, name) for name in Values._fields))
 
     def read_part(self, segment: Segment, name: str) -> Floats:
-        (class_index, start, stop), part = segment, _ARRAYS.index(name)
+        (class_index, start, stop), part = segment, ARRAYS.index(name)
         if class_index not in self._spans:
             return self._arrays(class_index)[part].read(start, stop)
-        widths = _widths(self._classes[class_index])
+        widths = widths_of(self._classes[class_index])
         first = self._spans[class_index][0] + sum(widths[:part])
         return self._packed.read(first, first + widths[part])[None][start:stop]
 
@@ -230,17 +249,8 @@ class _StoredSolution:
         node_class = self._classes[class_index]
         return [
             self._group.array(f"classes/{class_index}/{name}", np.float64, (node_class.count, width))
-            for name, width in zip(_ARRAYS, _widths(node_class), strict=True)
+            for name, width in zip(ARRAYS, widths_of(node_class), strict=True)
         ]
-
-
-def _widths(node_class: NodeClass | ClassOutline) -> tuple[int, int, int, int]:
-    return len(node_class.columns), len(node_class.rows), len(node_class.columns), 1
-
-
-def _is_packed(node_class: NodeClass, classes: int) -> bool:
-    """A long chain would otherwise take ten files for each node."""
-    return classes > _FEW_CLASSES and node_class.count == 1
 
 
 def _encode_summary(summary: Mapping[str, Any]) -> Any:

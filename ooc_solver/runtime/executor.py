@@ -14,7 +14,7 @@ from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.plan import Plan
 from ooc_solver.runtime.reader import VectorReader
 from ooc_solver.runtime.sweep import WAVE_TASKS, Scheduler, Totals
-from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor
+from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor, in_place
 from ooc_solver.runtime.workers import Workers
 from ooc_solver.runtime.workspace import Vector, Workspace
 from ooc_storage import Place, Records, Traffic
@@ -27,7 +27,6 @@ class Program:
     # Those that call HiGHS do neither. They avoid our caller's thread, whose HiGHS pool they would fix.
     calls_highs = True
     parts: Sequence[object] = ()  # large objects that passes refer to, in the same order in every process
-    committed_vectors: Sequence[Vector] = ()  # whose records on disk serve as checkpoints
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.plan = problem, plan
@@ -82,6 +81,7 @@ class Executor(ExitStack, Generic[AnyProgram]):
         )
         self.workspace.is_cache_short = plan.scratch_bytes + plan.projected_bytes > machine.free_memory()
         self.scheduler = Scheduler(self.chunks, plan.threads, plan.message_bytes, plan.wave_bytes)
+        self.rows = in_place  # a worker notes which resident arrays its passes use
         self.scheduler.spares_caller = self.program.calls_highs
         self.callback(self.workspace.close)
         self.callback(self.scheduler.close)
@@ -101,7 +101,7 @@ class Executor(ExitStack, Generic[AnyProgram]):
 
     def _sweep(self, work: Pass, on_wave: Callable[[int, int], None], backwards: bool) -> Totals:
         binding, polled = self.bindings[work.declared_as], _Polled(work, self.environment.poll)
-        visitor = PassVisitor(self.workspace, polled, self.program.parents, binding)
+        visitor = PassVisitor(self.workspace, polled, self.program.parents, binding, self.rows)
         return self.scheduler.run(visitor, on_wave, backwards)
 
     def records(self, vector: Vector) -> Records:

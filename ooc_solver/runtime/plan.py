@@ -12,7 +12,6 @@ import numpy as np
 
 from ooc_solver.errors import BudgetError
 from ooc_solver.runtime.declaration import Declaration, PerNode
-from ooc_solver.runtime.sweep import WAVE_TASKS
 from ooc_solver.runtime.visit import Pass
 from ooc_solver.runtime.workspace import Vector
 from ooc_solver.sizes import KIB, MIB, format_bytes
@@ -36,9 +35,8 @@ CLUSTER_OVERHEAD = 32 * MIB  # Dask's distributed client or worker
 TRANSFER_BYTES = 80 * MIB  # obstore, its threads, and objects on their way to and from a bucket
 CLASS_OVERHEAD = 24 * KIB  # Python objects for each class
 SCALING_BYTES = 48  # the peak for each entry of all classes while they are scaled
-# In a wave on a cluster, for each thread: many, since a wave has three round trips, unless each task
-# carries rows of resident arrays.
-CLUSTER_TASKS, EXCHANGING_TASKS = 128, 4
+CLUSTER_TASKS = 8  # for each thread of a cluster, since the workers' shares are made of whole chunks
+EXCHANGE_BYTES = 8 * MIB  # of resident arrays, in one round of calls to a cluster's workers
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class Needs:
     check_bytes: PerNode = 0  # the check of a solution has the buffers once the passes have given them up
     least_buffer_bytes: int = 0  # of all threads together, for a check that goes by other chunks
     work: PerNode = 0  # estimated nanoseconds in an iteration
-    exchange_bytes: PerNode = 0  # of resident arrays, to and from a task on a cluster
+    exchange_bytes: PerNode = 0  # of resident arrays, to and from the workers of a cluster
     resident_bytes: int = 0
     workspace_bytes: int = 0  # for each worker
     components: Mapping[str, int] = field(default_factory=dict)  # resident too, and shown by name
@@ -100,7 +98,6 @@ class Plan:
     chunks: int  # an estimate
     arena_bytes: int
     wave_bytes: int
-    wave_tasks: int
     components: Mapping[str, int]
     setup_bytes: int  # the peak while classes are analysed, before any vector exists
     resident: Mapping[str, int] = field(default_factory=dict)  # for each vector
@@ -155,11 +152,7 @@ class Planner:
             for threads in range(most_threads, 0, -1)
             for layout in self._layouts(needs, threads)
             if layout.projected_bytes <= budget
-            and (
-                self.processes
-                or layout.chunk_bytes <= AMPLE_CHUNK
-                or layout.components["buffers"] <= most_buffers
-            )
+            and (layout.chunk_bytes <= AMPLE_CHUNK or layout.components["buffers"] <= most_buffers)
         ]
         # Smaller chunks are a price worth paying to stay off the disk, but fewer threads are not.
         in_ram = [plan for plan in choices if not plan.scratch_bytes and plan.threads == choices[0].threads]
@@ -181,7 +174,7 @@ class Planner:
         # A task holds the GIL for each class that it spans. Processes share none.
         spanned = 1 if self.processes else min(max(len(self.counts) - 2, 1), MOST_SPANNED)
         longest = int(self.total(needs.work) // (SHORTEST_TASK * spanned))
-        tasks = min(TASKS_EACH * lanes, longest) if lanes > 1 else 1
+        tasks = min((CLUSTER_TASKS if self.processes else TASKS_EACH) * lanes, longest) if lanes > 1 else 1
         threads = max(1, min(threads, tasks))
         size = min(self.largest_chunk, total if tasks < 2 else total * 9 // (8 * tasks))
         while True:
@@ -199,11 +192,8 @@ class Planner:
             min(count, max(1, size // node)) * sent
             for count, node, sent in zip(self.counts, node_bytes, needs.message_bytes, strict=True)
         ]
-        lanes = threads * max(self.processes, 1)
-        each = EXCHANGING_TASKS if np.any(needs.exchange_bytes) else CLUSTER_TASKS
-        wave_tasks = lanes * (each if self.processes else WAVE_TASKS)
         wave = min(
-            max(8 * lanes * max(needs.message_bytes), size // 4), self.total(needs.message_bytes) * chunks
+            max(8 * threads * max(needs.message_bytes), size // 4), self.total(needs.message_bytes) * chunks
         )
         messages = 0 if size >= total else wave + 3 * sum(tops)
         components = {
@@ -215,9 +205,7 @@ class Planner:
             "buffers": max(threads * arena, needs.least_buffer_bytes - messages),  # the check sends few
         }
         if self.processes:
-            # What is in flight is held once as arrays and once as it travels.
-            exchanged = self._exchanged(needs, node_bytes, wave_tasks * max(size, *node_bytes))
-            components["cluster"] = CLUSTER_OVERHEAD + 2 * exchanged + (wave if size < total else 0)
+            components["cluster"] = CLUSTER_OVERHEAD + self._exchanged(needs, tops, total // max(size, 1))
         setup = RESERVED + needs.resident_bytes + self.setup_bytes
         return Plan(
             needs=needs,
@@ -228,27 +216,30 @@ class Planner:
             chunks=chunks,
             arena_bytes=arena,
             wave_bytes=wave,
-            wave_tasks=wave_tasks,
             components=components,
             setup_bytes=setup,
             processes=self.processes,
         )
 
-    def _exchanged(self, needs: Needs, node_bytes: Sequence[int], size: int) -> int:
-        """The most that chunks of this total size carry."""
-        share = np.max(needs.exchange_bytes / np.array(node_bytes))
-        return min(int(share * size), self.total(needs.exchange_bytes))
+    def _exchanged(self, needs: Needs, tops: Sequence[int], chunks: int) -> int:
+        """The driver holds up to one top chunk of each class for each worker, with all their messages."""
+        messages = sum(
+            min(self.processes * top, min(count, chunks + 1) * sent) + self.processes * sent
+            for top, count, sent in zip(tops, self.counts, needs.message_bytes, strict=True)
+        )
+        # What is in flight is held as arrays and as it travels.
+        return 3 * messages + 2 * min(self.total(needs.exchange_bytes), 4 * EXCHANGE_BYTES)
 
     def _filled(self, needs: Needs, layout: Plan, budget: int) -> Plan:
-        """Give the vectors what the layout leaves. On a cluster they get nothing: a worker may be lost."""
-        room = 0 if self.processes else budget - sum(layout.components.values())
+        """Give the vectors what the layout leaves. On a cluster these are one worker's."""
+        room = budget - sum(layout.components.values())
         resident, scratch = {}, 0
         for vector in (*needs.vectors, *needs.spare_vectors):
-            size = self.total(vector.node_bytes)
+            size = self.total(vector.node_bytes) // max(self.processes, 1)
             resident[vector.name] = min(size, room)
             room -= resident[vector.name]
             if resident[vector.name] < size:
                 spilled = min(size, size - resident[vector.name] + layout.arena_bytes)
-                scratch += Records.disk_bytes(spilled, layout.chunks)
+                scratch += Records.disk_bytes(spilled, layout.chunks // max(self.processes, 1))
         components = {**layout.components, "vectors": sum(resident.values())}
         return replace(layout, components=components, resident=resident, scratch_bytes=scratch)

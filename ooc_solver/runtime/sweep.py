@@ -63,7 +63,6 @@ class TaskReport(NamedTuple):
     message: Message
     totals: Totals
     first: int = 0
-    extra: Any = None  # what a task in another process sends back beside its message
 
 
 class Visitor(Protocol):
@@ -88,9 +87,8 @@ class Scheduler:
         workers: int,
         message_bytes: Sequence[int],
         wave_bytes: int,
-        wave_tasks: int | None = None,
     ) -> None:
-        self.chunks, longest = chunks, wave_tasks or WAVE_TASKS * workers
+        self.chunks, longest = chunks, WAVE_TASKS * workers
         self.settings = workers, message_bytes, wave_bytes  # for a scheduler like it, over other chunks
         self._waves = [
             list(_waves(chunks, _steps(chunks, backwards), message_bytes, wave_bytes, longest))
@@ -145,25 +143,21 @@ class Scheduler:
         children: dict[int, list[TaskRef]] = {}
         for key in steps:
             way, number = key
-            chunk, own = self.chunks[number], self._visitor_of(visitor, number)
+            chunk = self.chunks[number]
             source = ("down", chunk.above)
             above = TaskRef(source) if source in graph else DataNode(None, sent_down[chunk.above])
             if way == "down":
-                graph[key] = Task(key, _descend, own, number, above)
+                graph[key] = Task(key, _descend, visitor, number, above)
                 continue
             if chunk.is_top:
                 # Waiting for the way down matters where the chunk's children are all in other waves.
                 down = [TaskRef(("down", number))] if ("down", number) in graph else []
                 earlier, later = DataNode(None, gathered.get(number, {})), List(*children.get(number, []))
-                graph[key] = Task(key, _ascend, own, number, chunk, above, earlier, later, *down)
+                graph[key] = Task(key, _ascend, visitor, number, chunk, above, earlier, later, *down)
             else:
-                graph[key] = Task(key, _traverse, own, number, above)
+                graph[key] = Task(key, _traverse, visitor, number, above)
             children.setdefault(chunk.above, []).append(TaskRef(key))
         return graph
-
-    def _visitor_of(self, visitor: Visitor, number: int) -> Visitor:
-        """The visitor as one chunk's task gets it."""
-        return visitor
 
     def _compute(self, graph: dict[Any, Any], keys: list[TaskKey]) -> Sequence[TaskReport]:
         if self._workers == 1 and not self.spares_caller:
@@ -193,7 +187,8 @@ def _waves(
             wave, in_flight = [], 0
         wave.append((way, number))
         in_flight += size
-    yield wave
+    if wave:
+        yield wave
 
 
 def _steps(chunks: Sequence[Chunk], backwards: bool) -> list[TaskKey]:

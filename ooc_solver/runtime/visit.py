@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ class Resident(Protocol):
     def at(self, segment: Segment) -> Floats: ...
 
 
-def _in_place(array: Resident, segment: Segment) -> Floats:
+def in_place(array: Resident, segment: Segment) -> Floats:
     return array.at(segment)
 
 
@@ -117,7 +117,7 @@ class Pass:
 
     @property
     def inputs(self) -> Sequence[Resident]:
-        """The resident arrays that the pass reads, which a cluster must send with each task."""
+        """The resident arrays that the pass reads, which a cluster must send to its workers."""
         return ()
 
     @property
@@ -213,12 +213,11 @@ class PassVisitor:
     work: Pass
     parents: Callable[[Nodes], Ints]
     binding: Binding | None = None  # a check of a solution has no vectors, and declares nothing
-    rows: Callable[[Resident, Segment], Floats] = _in_place
-    _stores_on_descent: ClassVar[bool] = True
+    rows: Callable[[Resident, Segment], Floats] = in_place
 
     def descend(self, chunk: int, above: Message) -> TaskReport:
         visit, _, (nodes,) = self._open(chunk, above)
-        self._do(visit, [(self.work.down, nodes)], self._stores_on_descent)
+        self._do(visit, [(self.work.down, nodes)])
         return TaskReport({name: rows.copy() for name, rows in nodes.sent.items()}, visit.totals)
 
     def ascend(self, chunk: int, above: Message, below: Message) -> TaskReport:
@@ -245,33 +244,11 @@ class PassVisitor:
         return visit, outside, list(by_class.values())
 
     @staticmethod
-    def _do(
-        visit: _Visit, steps: Sequence[tuple[Callable[[Nodes], None], Nodes]], stores: bool = True
-    ) -> None:
+    def _do(visit: _Visit, steps: Sequence[tuple[Callable[[Nodes], None], Nodes]]) -> None:
         with np.errstate(all="ignore"):  # a diverging iterate shows in the totals
             for step, nodes in steps:
                 step(nodes)
                 visit.arena.drop_temporaries()
-        if stores:
-            visit.flush()
+        visit.flush()
         for _, nodes in steps:
             nodes.forget()  # what is cached may refer back to the nodes
-
-
-class RepeatableVisitor(PassVisitor):
-    """Each record is written by one task, which does not read it, so any task can be repeated at any time.
-
-    For that, the way down through a top chunk stores nothing, and the way up takes that step again.
-    """
-
-    _stores_on_descent = False
-
-    def ascend(self, chunk: int, above: Message, below: Message) -> TaskReport:
-        visit, outside, (nodes,) = self._open(chunk, above)
-
-        def turn(_: Nodes) -> None:
-            nodes.received = below
-            nodes.totals = visit.totals = Totals()  # those of the way down have been counted
-
-        self._do(visit, [(self.work.down, nodes), (turn, nodes), (self.work.up, nodes)])
-        return TaskReport(outside.received, visit.totals, outside.first)

@@ -57,6 +57,8 @@ class Folders:
         """Refuse a solve whose scratch, checkpoints and result cannot fit."""
         saved_bytes = 0 if self.is_scratch_apart else method.checkpoint_bytes
         wanted = [(self.scratch, method.plan.scratch_bytes + saved_bytes)]
+        if method.plan.processes:  # the workers' vectors go to their own disks
+            wanted = [(self.checkpoint or self.working, method.checkpoint_bytes)]
         if isinstance(self.out, Folder):
             wanted.append((self.out, result_bytes(method.problem.model)))
             if isinstance(self.scratch, Folder) and _device(self.scratch.path) == _device(self.out.path):

@@ -37,15 +37,22 @@ class SolveLoop:
         try:
             for step in self._run.iterate(saved):
                 self._session.count(step)
-                if self.checkpoints is not None and self.checkpoints.is_due(self._run.copy_bytes):
-                    self.commit(is_final=False)
+                is_saved = self._is_checkpoint_due and self.commit(is_final=False)
                 self._session.show(step)
                 if status := self._judge(step):
                     break
+                if is_saved and self._accepted is None:
+                    self._session.admit_workers()
         except Stopped as stopped:
             (status,) = stopped.args
         assert status is not None, "a run's steps end with one that says why"
         return self._conclude(status, step)
+
+    @property
+    def _is_checkpoint_due(self) -> bool:
+        if self.checkpoints is None:
+            return False
+        return self._session.wants_checkpoint or self.checkpoints.is_due(self._run.copy_bytes)
 
     def _judge(self, step: Step) -> Status | None:
         is_new_best = self._accepts(step)
@@ -110,8 +117,8 @@ class SolveLoop:
     def _meets_tolerance(self, found: Check) -> bool:
         return found.error + ROUNDING <= MARGIN * self._tol
 
-    def commit(self, is_final: bool = True) -> None:
-        """Save the point to go on from."""
+    def commit(self, is_final: bool = True) -> bool:
+        """Save the point to go on from, if there is a new one."""
         checkpoints, counters = self.checkpoints, self._session.counters
         if checkpoints is not None and (snapshot := self._run.snapshot(checkpoints.next_copy, is_final)):
             # After a commit that failed, nobody knows which iterate is named, so none may be written over.
@@ -119,6 +126,8 @@ class SolveLoop:
             checkpoints.commit(snapshot, self._scaling, self._run.executor.chunks, counters)
             self.checkpoints = checkpoints
             self._session.log.event("checkpoint", {"iteration": counters.iteration})
+            return True
+        return False
 
     def rescue(self) -> None:
         """After a failure, save what can be saved."""

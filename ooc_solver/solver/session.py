@@ -11,10 +11,13 @@ from ooc_solver.options import Options
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.executor import Environment, Executor
 from ooc_solver.runtime.log import BoundsRecord, IterationRecord, Log
+from ooc_solver.runtime.workers import WorkersChangedError
 from ooc_solver.solver.checkpoint import Counters
-from ooc_solver.solver.stopping import Stop
+from ooc_solver.solver.stopping import Stop, Stopped
 from ooc_solver.transforms.scaling import Scaling
-from ooc_storage import Place, Traffic
+from ooc_storage import Place, StorageError, Traffic
+
+MOST_LOSSES = 4  # of workers, with no new checkpoint between them
 
 
 class Session(ExitStack):
@@ -27,6 +30,8 @@ class Session(ExitStack):
         self.history: list[IterationRecord | BoundsRecord] = []
         self.resumed_from: int | None = None
         self.cluster = None
+        self._fruitless: list[int] = []  # the checkpoint's iteration at each loss since it last advanced
+        self._early_checkpoint: int | None = None
         self._new_executor: NewExecutor = Executor
         if options.scheduler is not None:
             from ooc_solver.runtime.cluster.connection import Cluster
@@ -36,12 +41,42 @@ class Session(ExitStack):
                 Cluster(options.scheduler, options.memory, options.threads)
             )
             self.options = replace(
-                options, memory=cluster.memory, threads=cluster.threads, processes=cluster.processes
+                options, memory=cluster.memory, threads=cluster.threads, processes=len(cluster.workers)
             )
-            self._new_executor = partial(ClusterExecutor, cluster.client)
+            self._new_executor = partial(ClusterExecutor, cluster)
 
     def explain(self, error: BudgetError) -> BudgetError:
         return error if self.cluster is None else self.cluster.explain(error)
+
+    @property
+    def wants_checkpoint(self) -> bool:
+        """Halfway to where a worker was last lost, so that frequent losses still let the solve advance."""
+        return self.counters.iteration == self._early_checkpoint
+
+    def admit_workers(self) -> None:
+        """Just after a checkpoint, a new run with more workers loses no iteration."""
+        if self.cluster is not None and (count := len(self.cluster.newcomers(self.log.note))):
+            raise WorkersChangedError(f"{count} worker(s) joined")
+
+    def regroup(self, cause: str, saved: Counters) -> None:
+        """Go back to a checkpoint, with the workers that there are now."""
+        assert self.cluster is not None
+        iteration, lost = saved.iteration, self.counters.iteration - saved.iteration
+        self._fruitless = [earlier for earlier in self._fruitless if earlier == iteration] + [iteration]
+        if len(self._fruitless) > MOST_LOSSES:
+            raise StorageError(
+                f"{cause}, which makes {len(self._fruitless)} losses since iteration {iteration}; "
+                "if the workers ran out of memory, give a smaller --memory"
+            )
+        self.log.note(f"Going on from iteration {iteration}, since {cause}.")
+        self._early_checkpoint = iteration + -(-lost // 2) if lost else None
+        self.counters.iteration, self.counters.pcg_iterations = iteration, saved.pcg_iterations
+        self.history = [record for record in self.history if record.iteration < iteration]
+        try:
+            self.cluster.regroup(self.log.note, self.stop.raise_if_asked)
+        except Stopped:  # no worker is left, so this process reports the checkpoint's point
+            self.cluster, self._new_executor = None, Executor
+        self.options = replace(self.options, processes=len(self.cluster.workers) if self.cluster else 0)
 
     @contextmanager
     def run(

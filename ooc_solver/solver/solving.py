@@ -12,8 +12,9 @@ from ooc_solver.options import Options
 from ooc_solver.results.result import Result
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
+from ooc_solver.runtime.workers import WorkersChangedError
 from ooc_solver.solver import planning, proofs, resume
-from ooc_solver.solver.checkpoint import Checkpoints
+from ooc_solver.solver.checkpoint import Checkpoints, Counters
 from ooc_solver.solver.folders import Folders
 from ooc_solver.solver.loop import SolveLoop
 from ooc_solver.solver.session import Session
@@ -95,8 +96,9 @@ class _Solve:
         elif start is not None:
             method.start_from(start)
         if session.cluster is not None:
-            with ExitStack() as stack:
-                session.cluster.require_sharing(self._scratch(stack), problem.place)
+            if resumption.checkpoints is None:  # a worker may be lost
+                resumption.checkpoints = Checkpoints(session.enter_context(folders.temporary()), "")
+            session.cluster.require_sharing(resumption.checkpoints.scratch, problem.place)
         plan = planning.summarise(
             method, self._options, self._planned.preparing_bytes, self._planned.arrangement.notes
         )
@@ -110,10 +112,21 @@ class _Solve:
             method.compile(session.log, session.stop.raise_if_asked)
         reduced, found = self._planned.prepared.reduced, self._planned.prepared.reduced_survey
         scaling = saved.scaling(reduced) if saved else choose_scaling(reduced, found)
-        if (result := self._run(method, scaling, results)) is not None:
-            return result
-        del method  # its factorisation's index arrays
-        return self._diagnose(scaling, results)
+        finding = ""
+        while not isinstance(outcome := self._run(method, scaling, results, finding), Result):
+            del method  # its factorisation's index arrays
+            if outcome is not None:
+                self._regroup(outcome)
+            elif isinstance(verdict := self._diagnose(), proofs.Verdict):
+                return results.of_verdict(verdict, is_on_disk=True)
+            else:
+                session.log.note(f"No verdict: {verdict}.")
+                finding, start = verdict, None
+                self._reload()
+            method = self._plan_again()
+            if start is not None and resumption.saved is None:
+                method.start_from(start)
+        return outcome
 
     def _plan(self) -> Method:
         planning.method_type(self._options).refuse_unsuited(self._problem, self._options)
@@ -145,8 +158,15 @@ class _Solve:
         return method
 
     def _run(
-        self, method: Method, scaling: Scaling, results: ResultMaker, finding: str = ""
-    ) -> Result | None:
+        self, method: Method, scaling: Scaling, results: ResultMaker, finding: str
+    ) -> Result | str | None:
+        """Or else how a cluster's workers have changed."""
+        try:
+            return self._iterate(method, scaling, results, finding)
+        except WorkersChangedError as change:
+            return str(change)
+
+    def _iterate(self, method: Method, scaling: Scaling, results: ResultMaker, finding: str) -> Result | None:
         """No result if the model is suspect. The point is then in a checkpoint, and the memory is free."""
         session, resumption = self._session, self._resumption
         with ExitStack() as stack:
@@ -158,6 +178,8 @@ class _Solve:
             try:
                 if (status := loop.solve(resumption.saved)) != Status.SUSPECT:
                     return results.of_run(status, loop.evaluation, run, finding)
+            except WorkersChangedError:
+                raise
             except (StorageError, MemoryError):
                 loop.rescue()
                 raise
@@ -167,29 +189,42 @@ class _Solve:
             loop.commit()
         return None
 
-    def _diagnose(self, scaling: Scaling, results: ResultMaker) -> Result:
+    def _diagnose(self) -> proofs.Verdict | str:
         from ooc_solver.solver.diagnosis import Diagnosis
 
-        session, checkpoints = self._session, self._resumption.checkpoints
+        session, planned = self._session, self._planned
+        while True:
+            self._reload()
+            scratch = self._scratch(session)
+            try:
+                return Diagnosis(
+                    planned.arrangement.problem, planned.prepared.model_survey, scratch, session
+                ).diagnose()
+            except WorkersChangedError as change:
+                cause = str(change)
+            self._regroup(cause)
+
+    def _reload(self) -> None:
+        """Leave only the last checkpoint, and go on from it."""
+        checkpoints = self._resumption.checkpoints
         assert checkpoints is not None
         checkpoints.drop_scratch()
-        finding = Diagnosis(
-            self._planned.arrangement.problem,
-            self._planned.prepared.model_survey,
-            self._scratch(session),
-            session,
-        ).diagnose()
-        if isinstance(finding, proofs.Verdict):
-            return results.of_verdict(finding, is_on_disk=True)
-        session.log.note(f"No verdict: {finding}.")
-        checkpoints.drop_scratch()
         self._resumption.saved = checkpoints.load() if checkpoints.exists else None
+
+    def _regroup(self, cause: str) -> None:
+        self._reload()
+        saved, session = self._resumption.saved, self._session
+        session.regroup(cause, saved.counters if saved else Counters())
+
+    def _plan_again(self) -> Method:
         gc.collect()  # the last run's vectors must go first
-        result = self._run(
-            planning.plan_prepared(self._planned.prepared, self._options), scaling, results, finding
-        )
-        assert result is not None, "a model is suspected only once"
-        return result
+        session, prepared = self._session, self._planned.prepared
+        if session.cluster is not None and session.options.processes > self._options.processes:
+            with suppress(BudgetError):  # the driver holds messages for each worker
+                return planning.plan_prepared(prepared, session.options)
+            session.cluster.use_at_most(self._options.processes)
+            session.options = self._options
+        return planning.plan_prepared(prepared, session.options)
 
     def _scratch(self, stack: ExitStack) -> Place:
         checkpoints = self._resumption.checkpoints

@@ -85,6 +85,9 @@ class MatchedSolution:
             is_below = other is not None and other.parent == classes[own.parent] and self._is_same[own.parent]
             self._is_same.append(is_below and other is not None and other.count == own.count)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return MatchedSolution, (self._tree, self._earlier, self._values, self._classes)
+
     def read(self, segment: Segment) -> Values:
         own = self._tree.classes[segment.class_index]
         columns, rows = len(own.columns), len(own.rows)

@@ -3,6 +3,7 @@
 from ooc_storage.arrays.groups import Draft, Format, Group, claim, finish_pending
 from ooc_storage.arrays.layout import is_count
 from ooc_storage.arrays.reader import ArrayReader
+from ooc_storage.arrays.shared_writer import SharedArrayWriter
 from ooc_storage.arrays.writer import ArrayWriter
 from ooc_storage.errors import DamageError, DiskFullError, RefusedError, StorageError
 from ooc_storage.places.documents import read_json, seal, unseal, write_json
@@ -29,6 +30,7 @@ __all__ = [
     "Place",
     "Records",
     "RefusedError",
+    "SharedArrayWriter",
     "StorageError",
     "Traffic",
     "aligned_bytes",

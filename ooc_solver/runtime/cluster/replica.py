@@ -1,168 +1,163 @@
-"""What a worker holds of a run: the model's classes and their analysis, but no vector.
+"""What every process of a cluster holds of a run: the program, and the vectors of its own chunks."""
 
-Any worker can therefore take any task, and one that is lost takes nothing with it.
-"""
-
-import asyncio
-import gc
 import io
 import pickle
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Generic, NamedTuple
 
+import cloudpickle
 import numpy as np
-from distributed import WorkerPlugin, get_worker
+from numpy.typing import NDArray
 
 from ooc_solver.arrays import Floats
-from ooc_solver.model.problem import Segment
+from ooc_solver.errors import BudgetError, InputError
+from ooc_solver.model.partition import Chunk
+from ooc_solver.model.problem import Problem, Segment
+from ooc_solver.model.transform import View
 from ooc_solver.runtime import machine
-from ooc_solver.runtime.executor import Environment, Executor, Program
-from ooc_solver.runtime.sweep import Message, TaskReport
-from ooc_solver.runtime.visit import RepeatableVisitor, Resident
-from ooc_storage import StorageError, Traffic, locate
+from ooc_solver.runtime.cluster.shares import Division
+from ooc_solver.runtime.executor import AnyProgram, Environment, Executor
+from ooc_solver.runtime.spool import Spool
+from ooc_solver.runtime.visit import Resident
+from ooc_solver.runtime.workspace import Vector
+from ooc_solver.sizes import format_bytes
+from ooc_storage import Folder, Place, Records, temporary_folder
 
-Rows = dict[tuple[int, Segment], Floats]  # of resident arrays, each named by its number among the run's parts
 
+class ResidentRows(NamedTuple):
+    """Some rows of a resident array, on their way to another process."""
 
-class TaskResult(NamedTuple):
-    """What a task brings back beside its message."""
+    array: Resident
+    segment: Segment
+    values: Floats
 
-    rows: Rows
-    bytes_read: int
-    bytes_written: int
+    @classmethod
+    def of(
+        cls, arrays: Sequence[Resident], segments: Sequence[Segment], most: int
+    ) -> Iterator["ResidentRows"]:
+        """In pieces of at most so many bytes, or of one row."""
+        for array in arrays:
+            for segment in segments:
+                if size := array.at(segment).nbytes:
+                    for piece in segment.pieces(max(1, most * segment.size // size)):
+                        yield cls(array, piece, array.at(piece))
+
+    def store(self) -> None:
+        self.array.at(self.segment)[:] = self.values
 
 
 class Parts:
-    """The large objects that every process has its own copy of. A pass travels with their numbers."""
+    """The large objects that every process has its own copy of. They travel as their numbers."""
 
-    def __init__(self, executor: Executor[Any]) -> None:
-        self._parts = [executor.workspace.traffic, *executor.program.parts, *executor.program.vectors]
-        self._numbers = {id(part): number for number, part in enumerate(self._parts)}
+    def __init__(self, parts: Sequence[object] = ()) -> None:
+        self._parts = parts
+        self._numbers = {id(part): number for number, part in enumerate(parts)}
 
-    def __getitem__(self, number: int) -> Any:
-        return self._parts[number]
+    def dump(self, value: object, stream: Any) -> None:
+        pickler = _PartsPickler(stream, 5)
+        pickler.numbers = self._numbers
+        pickler.dump(value)
 
-    def number(self, part: object) -> int | None:
-        return self._numbers.get(id(part))
-
-    def dumps(self, work: object) -> bytes:
-        class Pickler(pickle.Pickler):
-            persistent_id = staticmethod(self.number)
-
-        Pickler(stream := io.BytesIO()).dump(work)
+    def dumps(self, value: object) -> bytes:
+        self.dump(value, stream := io.BytesIO())
         return stream.getvalue()
 
     def loads(self, data: bytes) -> Any:
-        class Unpickler(pickle.Unpickler):
-            persistent_load = staticmethod(self.__getitem__)
-
-        return Unpickler(io.BytesIO(data)).load()
-
-
-@dataclass(frozen=True)
-class PassTask:
-    """A pass's visitor as it is sent to a worker, with the rows of resident arrays that one chunk reads."""
-
-    plugin: str
-    work: bytes
-    rows: Rows
-
-    def descend(self, chunk: int, above: Message) -> TaskReport:
-        return self._visit("descend", chunk, above)
-
-    def ascend(self, chunk: int, above: Message, below: Message) -> TaskReport:
-        return self._visit("ascend", chunk, above, below)
-
-    def traverse(self, chunk: int, above: Message) -> TaskReport:
-        return self._visit("traverse", chunk, above)
-
-    def _visit(self, way: str, chunk: int, *messages: Message) -> TaskReport:
-        plugin: Any = get_worker().plugins.get(self.plugin)
-        if plugin is None:
-            raise StorageError("the solve that this task belongs to has ended")
-        return plugin.visit(self, way, chunk, *messages)
+        unpickler = _PartsUnpickler(io.BytesIO(data))
+        unpickler.parts = self._parts
+        return unpickler.load()
 
 
-class RunPlugin(WorkerPlugin):
-    """The scheduler hands this to every worker, also to a late one. The first task builds from it."""
+class _PartsPickler(cloudpickle.Pickler):
+    numbers: dict[int, int]
 
-    def __init__(self, warm_up: Callable[[], None] | None, threads: int, pickled: bytes) -> None:
-        self._warm_up, self._threads, self._pickled = warm_up, threads, pickled
+    def persistent_id(self, value: object) -> int | None:
+        return self.numbers.get(id(value))
 
-    def setup(self, worker: Any) -> None:
-        self._replica: _Replica | None = None
-        self._building = threading.Lock()
-        # Each thread keeps buffers, so there are only as many as the plan counts.
-        self._pool = ThreadPoolExecutor(self._threads, "ooc-worker")
-
-    def visit(self, task: PassTask, *arguments: Any) -> TaskReport:
-        return self._pool.submit(lambda: self._built().visit(task, *arguments)).result()
-
-    def _built(self) -> "_Replica":
-        with self._building:
-            if self._replica is None:
-                if self._warm_up is not None:
-                    self._warm_up()
-                self._replica = _Replica(*pickle.loads(self._pickled))
-            return self._replica
-
-    async def teardown(self, worker: Any) -> None:
-        """Once this returns, no task of the run writes any more."""
-        await asyncio.to_thread(self._close)
-
-    def _close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
-        if self._replica is not None:
-            self._replica.executor.close()
-        self._replica = None
-        gc.collect()
-        machine.trim_heap()
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Spool) and value.is_in_file:  # its pickle would hold all of it in memory
+            raise InputError("this problem lies in temporary files; write it to a store to send it elsewhere")
+        return super().reducer_override(value)
 
 
-class _Replica:
-    def __init__(self, build: Callable[[], Program], scratch: str, is_durable: bool) -> None:
-        traffic = Traffic()
-        self.executor = executor = Executor(Environment(locate(scratch, traffic), traffic=traffic), build)
-        for vector in executor.program.vectors:
-            executor.workspace.records(vector).share(is_first=False)
-        for vector in executor.program.committed_vectors if is_durable else ():
-            executor.workspace.records(vector).write_behind()
-        self._parts = Parts(executor)
-        self._work: tuple[bytes, Any] = b"", None
-        self._reported, self._reporting = (0, 0), threading.Lock()
+class _PartsUnpickler(pickle.Unpickler):
+    parts: Sequence[object]
 
-    def visit(self, task: PassTask, way: str, chunk: int, *messages: Message) -> TaskReport:
-        if (work := self._work)[0] != task.work:
-            work = self._work = task.work, self._parts.loads(task.work)
-        # Copies, since arrays off the wire may be read-only or unaligned, and kernels would be compiled anew.
-        rows = {key: np.array(values) for key, values in task.rows.items()}
-        given = [{name: np.array(values) for name, values in message.items()} for message in messages]
+    def persistent_load(self, number: int) -> object:
+        return self.parts[number]
 
-        def rows_of(array: Resident, segment: Segment) -> Floats:
-            number = self._parts.number(array)
-            assert number is not None, "a resident array must be among the run's parts"
-            if (number, segment) not in rows:
-                rows[number, segment] = np.full_like(array.at(segment), np.nan)
-            return rows[number, segment]
 
-        executor = self.executor
-        visitor = RepeatableVisitor(
-            executor.workspace,
-            work[1],
-            executor.program.parents,
-            executor.bindings[work[1].declared_as],
-            rows_of,
-        )
-        report: TaskReport = getattr(visitor, way)(chunk, *given)
-        filled = {} if way == "descend" else {key: rows[key] for key in rows.keys() - task.rows.keys()}
-        return report._replace(extra=TaskResult(filled, *self._moved()))
+class Replica(Executor[AnyProgram], Generic[AnyProgram]):
+    """It stands for the whole tree, and `own` runs this process's chunks. The driver's `place` is None.
 
-    def _moved(self) -> tuple[int, int]:
-        """Bytes read and written since the last report."""
-        traffic = self.executor.workspace.traffic
-        with self._reporting:
-            (read, written), self._reported = self._reported, (traffic.bytes_read, traffic.bytes_written)
-            return self._reported[0] - read, self._reported[1] - written
+    What does not fit in memory goes to a temporary folder in `root`.
+    """
+
+    def __init__(
+        self,
+        environment: Environment,
+        build: Callable[[], AnyProgram],
+        count: int,
+        place: int | None,
+        root: Path,
+    ) -> None:
+        super().__init__(replace(environment, scratch=None, is_durable=False), build)
+        program = self.program
+        self.division = Division(self.chunks, program.plan.needs.work, count)
+        self.share = self.division.share(place)
+        self.places = self.share.places
+        program.plan = program.plan.for_nodes(self.share.counts(len(program.problem.classes)))
+        try:
+            self.folder = Folder(self.enter_context(temporary_folder(_on_disk(root))), environment.traffic)
+            self._require_disk(program.plan.scratch_bytes, "the driver" if place is None else "a worker")
+            own = replace(self.environment, scratch=self.folder)
+            self.own = self.enter_context(Executor(own, lambda: program, chunks=self.share.stored))
+        except BaseException:
+            self.close()
+            raise
+        chain = _chain(program.problem)
+        self.parts = Parts([environment.traffic, self.chunks, *chain, *program.parts, *program.vectors])
+
+    def _require_disk(self, needed: int, who: str) -> None:
+        if needed > (free := self.folder.free_bytes()):
+            raise BudgetError(
+                f"{who} needs {format_bytes(needed)} of disk at {self.folder.path.parent}, where "
+                f"{format_bytes(free)} is free; give it a larger local directory, or more --memory",
+                needed,
+            )
+
+    def divided(self, chunks: Sequence[Chunk]) -> Division:
+        """Other chunks are a check's, over the model's own tree. They are all of about one size."""
+        return self.division if chunks is self.chunks else Division(chunks, 0, self.division.workers)
+
+    def lengths(self, vector: Vector) -> list[int]:
+        return [vector.starts(chunk.segments)[-1] for chunk in self.chunks]
+
+    def read_own(self, vector: Vector, number: int) -> NDArray[Any]:
+        return self.own.records(vector).read(self.places[number], np.empty)
+
+    def copy_own(self, vector: Vector, target: Records) -> None:
+        """Into the records of the whole tree."""
+        if self.program.plan.scratch_bytes:
+            self.own.release_buffers()  # which makes room for a record
+        target.write_behind()
+        for number in self.places:
+            target.write(number, self.read_own(vector, number))
+
+    def shared_records(self, vector: Vector, place: Place, is_first: bool) -> Records:
+        records = Records(self.lengths(vector), vector.dtype, 0, place, self.environment.traffic)
+        records.share(is_first)
+        return records
+
+
+def _on_disk(root: Path) -> Path:
+    return machine.temporary_root() if machine.is_in_ram(root) else root
+
+
+def _chain(problem: Problem) -> list[Problem]:
+    chain = [problem]
+    while isinstance(chain[-1], View):
+        chain.append(chain[-1].source)
+    return chain

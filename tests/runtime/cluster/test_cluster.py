@@ -1,23 +1,40 @@
 """Solves on a cluster of two worker processes."""
 
 import os
+import pickle
 import signal
 import sys
+import time
 from dataclasses import replace
 
-import cloudpickle
+import numpy as np
 import psutil
 import pytest
-from distributed import Client, WorkerPlugin
+from distributed import Client
 
 import networks
 import ooc_solver as ooc
+from blocks import structured
 from cases.support import network, newsvendor_nodes, proven, solved
-from ooc_solver.model.nodes import from_nodes
-from ooc_solver.runtime.cluster import connection, dispatch
-from ooc_solver.runtime.executor import Executor
+from ooc_solver.model.nodes import Node, from_nodes
+from ooc_solver.runtime import plan
+from ooc_solver.runtime.cluster import actors, connection, executor
+from ooc_solver.runtime.cluster.executor import ClusterExecutor
+from ooc_solver.runtime.log import Log
+from ooc_solver.solver import session
+from ooc_solver.solver.checkpoint import Checkpoints
 from ooc_storage import Folder, locate
+from reducible import plant
 from trees import random_tree
+
+
+def chain(length):
+    """So many classes of one node that a result packs them."""
+    nodes = [Node("n0", cost=[1.0], W=[[1.0]], row_lower=[1.0])]
+    for n in range(1, length):
+        nodes.append(Node(f"n{n}", f"n{n - 1}", 1.0, cost=[1.0], W=[[1.0]], T=[[-0.5]], row_lower=[n % 3]))
+    return from_nodes(nodes)
+
 
 PCG = dict(linking="pcg", presolve=False)
 BOOKED = [dict(name=f"sold {n}", columns={f"bookings_{n}*": 1}, upper=9) for n in (1, 2)]
@@ -25,6 +42,9 @@ RISK = dict(measure="ecvar", expectation=dict(name="all", columns={"*": 1}, uppe
 CASES = {
     "multi-horizon": (network, {}),
     "presolved": (lambda: ooc.generate_rm(3, 2, 24, 4), {}),
+    "fixed states": (lambda: plant(0), {}),
+    "cut": (lambda: structured.tree(0, "everything"), {}),
+    "merged": (lambda: chain(120), {}),
     "uneven and quadratic": (lambda: random_tree(3, quadratic=True), {}),
     "risk": (network, dict(risk=RISK)),
     "risk with pcg": (
@@ -40,25 +60,120 @@ CASES = {
 }
 
 
-def replicas(client):
-    found = client.run(lambda dask_worker: [n for n in dask_worker.plugins if n.startswith("ooc-solver/")])
-    return [name for names in found.values() for name in names]
+def is_clean(client):
+    """No actor, task or file of a solve is left on the workers."""
+
+    def leftovers(dask_worker):
+        files = [name for name in os.listdir(dask_worker.local_directory) if name.startswith("ooc")]
+        return [*dask_worker.state.actors, *dask_worker.state.tasks, *files]
+
+    for _ in range(200):
+        if not any(client.run(leftovers).values()):
+            return True
+        time.sleep(0.05)
+    return False
+
+
+def kill_one(client):
+    os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The names of the workers' methods that the driver calls, and "borrow" for each record that it reads."""
+    found, ask, borrow = [], ClusterExecutor._ask, actors.Actors.borrow
+
+    def noted(name, usual):
+        return lambda self, *given: found.append(name or given[0][0].__name__) or usual(self, *given)
+
+    monkeypatch.setattr(ClusterExecutor, "_ask", noted("", ask))
+    monkeypatch.setattr(actors.Actors, "borrow", noted("borrow", borrow))
+    return found
+
+
+@pytest.fixture
+def notes(monkeypatch):
+    found = []
+    monkeypatch.setattr(Log, "note", lambda _, text: found.append(text))
+    return found
+
+
+@pytest.fixture
+def no_timed_checkpoints(monkeypatch):
+    monkeypatch.setattr(Checkpoints, "is_due", lambda *_: False)
 
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow
-def test_the_answer_is_that_of_the_threads(client, case):
+def test_the_answer_is_that_of_the_threads(client, case, monkeypatch):
     make, options = CASES[case]
+    if case == "cut":
+        structured.force_cuts(monkeypatch)
+    if case == "coupled":  # its resident arrays then travel in several rounds
+        monkeypatch.setattr(executor, "EXCHANGE_BYTES", 2**13)
     threaded = ooc.solve(make(), threads=2, **options)
-    before = client.run(lambda dask_worker: dask_worker.state.executed_count)
     result = ooc.solve(make(), scheduler=client, **options)
-    after = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert bool(result.history.plan["blocks"]) == (case in ("cut", "merged"))
     assert (result.status, result.iterations) == (threaded.status, threaded.iterations)
     assert result.objective == pytest.approx(threaded.objective, rel=1e-9)
     assert dict(result.root.values) == pytest.approx(dict(threaded.root.values), rel=1e-5, abs=1e-5)
     assert result.status != "optimal" or ooc.verify(make(), result).ok
-    assert all(after[worker] > before[worker] for worker in before) and not replicas(client)
-    assert result.bytes_read > result.bytes_written > 0
+    assert is_clean(client)
+
+
+@pytest.mark.slow
+def test_vectors_stay_on_the_workers_and_answers_repeat(client, tmp_path, monkeypatch, calls):
+    """In memory, then with calls that go through the scheduler, then on the workers' disks."""
+    seen, problem = set(), network(stages=3, branches=2)
+
+    def look(_):
+        seen.update(path.name for path in tmp_path.glob("shared/*/run-*/*"))
+
+    monkeypatch.setattr(Checkpoints, "is_due", lambda *_: len(calls) < 12)
+    options = dict(scheduler=client, scratch=tmp_path / "shared", callback=look, max_iterations=4)
+    first = ooc.solve(problem, out=tmp_path / "first", **options)
+    assert seen == {"chunks", "scaling", "saved-0", "saved-1"}
+    assert {"save", "sweep", "collect"} <= set(calls) and "borrow" not in calls
+
+    monkeypatch.setattr(actors.Actors, "_choose_route", lambda _: None)
+    second = ooc.solve(problem, overwrite=True, **options)
+    assert (second.objective, second.gap) == (first.objective, first.gap)
+
+    usual = plan.Planner.plan
+    monkeypatch.setattr(plan.Planner, "plan", lambda *given: replace(usual(*given), budget=0))
+    third = ooc.solve(problem, overwrite=True, **options)
+    assert third.bytes_read > 10 * first.bytes_read and is_clean(client)
+    assert third.objective == pytest.approx(first.objective, rel=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["stored", "in memory", "that cannot be sent"])
+@pytest.mark.slow
+def test_a_warm_start(client, tmp_path, calls, kind):
+    problem = ooc.generate_rm(3, 2, 24, 4)
+    earlier = ooc.solve(problem, out=tmp_path / "earlier" if kind == "stored" else None)
+    earlier = pickle.loads(pickle.dumps(earlier)) if kind == "in memory" else earlier
+    threaded = ooc.solve(problem, warm_start=earlier)
+    result = ooc.solve(problem, warm_start=earlier, scheduler=client)
+    assert result.iterations == threaded.iterations < earlier.iterations
+    assert result.objective == pytest.approx(threaded.objective, rel=1e-9)
+    assert (calls[0] == "take_record") == (kind == "that cannot be sent")
+
+
+@pytest.mark.slow
+def test_a_stop_in_mid_pass_leaves_a_checkpoint(client, tmp_path, monkeypatch):
+    passes, wait = [], actors._wait
+
+    def interrupted(loop, pending, look):
+        passes.append(None)
+        if len(passes) == 20:
+            signal.raise_signal(signal.SIGTERM)
+            look(0)
+        return wait(loop, pending, look)
+
+    monkeypatch.setattr(actors, "_wait", interrupted)
+    result = ooc.solve(network(), scheduler=client, scratch=tmp_path)
+    assert result.status == "interrupted" and np.isfinite(result.objective)
+    assert solved(network(), scratch=tmp_path, resume=True).resumed_from == result.iterations > 0
 
 
 @pytest.mark.slow
@@ -78,9 +193,12 @@ def test_threads_and_a_cluster_resume_each_other(client, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_model_with_no_solution_gets_its_certificate(client):
+def test_a_model_with_no_solution_gets_its_certificate(client, monkeypatch, no_timed_checkpoints):
+    """The second copy that the workers save is of the proof."""
+    failures = fail_in(monkeypatch, "save", 2, spared=1)
     root, first, second = newsvendor_nodes([0.5, 0.5], [10, 20])
     proven(from_nodes([root, first, replace(second, lower=[30.0])]), "infeasible", scheduler=client)
+    assert len(failures) == 2
 
 
 @pytest.mark.slow
@@ -92,45 +210,66 @@ def test_workers_share_a_bucket(client, bucket):
     assert locate(bucket).exists("scratch/ooc-solver-checkpoint/checkpoint.json")
 
 
-def die_in_a_write(flag, writes):
-    """The first worker to get so far is killed halfway through writing a chunk."""
-    usual, count = Folder.write, [0]
-
-    def write(folder, name, pieces):
-        count[0] += 1
-        if count[0] >= writes and "iterate" in str(folder) and name.startswith("c."):
-            try:
-                os.mkdir(flag)
-            except FileExistsError:
-                Folder.write = usual
-            else:
-                usual(folder, name, [(0, memoryview(b"\xff" * (len(pieces[0][1]) // 2)))])
-                os.kill(os.getpid(), signal.SIGKILL)
-        usual(folder, name, pieces)
-
-    Folder.write = write
-
-
-@pytest.mark.parametrize(("options", "small"), [({}, 2**20), (PCG, 0)], ids=["tree", "pcg, tasks as data"])
 @pytest.mark.slow
-def test_a_worker_killed_in_mid_pass_changes_nothing(client, tmp_path, monkeypatch, options, small):
-    monkeypatch.setattr(dispatch, "SMALL_TASK_BYTES", small)
-    cloudpickle.register_pickle_by_value(sys.modules[__name__])
-    problem, options = network(stages=3, branches=2), options | dict(scheduler=client, max_iterations=6)
-    unbroken, workers = ooc.solve(problem, **options), set(client.nthreads())
-    client.run(die_in_a_write, str(tmp_path / "killed"), 100)
-    broken = ooc.solve(problem, **options)
-    client.wait_for_workers(2)
-    assert (tmp_path / "killed").exists() and len(workers - set(client.nthreads())) == 1
-    assert (broken.objective, broken.gap) == (unbroken.objective, unbroken.gap)
-    assert dict(broken.root.values) == dict(unbroken.root.values)
+def test_a_lost_worker_costs_the_iterations_since_the_checkpoint(client, monkeypatch, notes):
+    """There is no folder of the user's. The replacement takes part from the next checkpoint on."""
+    shown = []
+
+    def watch(event):
+        if event["event"] == "iteration":
+            shown.append(event["iteration"])
+            if shown == [0, 1, 2, 3, 4, 5]:
+                kill_one(client)
+            elif len(shown) == 7:
+                client.wait_for_workers(2)
+
+    monkeypatch.setattr(Checkpoints, "is_due", lambda *_: len(shown) == 2)
+    result = solved(network(), scheduler=client, callback=watch)
+    assert shown[:11] == [0, 1, 2, 3, 4, 5, 2, 3, 4, 4, 5]
+    assert "from iteration 2" in notes[-2] and "1 worker(s) joined" in notes[-1]
+    assert [row["iteration"] for row in result.history.iterations] == list(range(result.iterations + 1))
+    assert is_clean(client)
+
+
+def fail_in(monkeypatch, method, times, spared=0):
+    """Calls of one method of the workers end as if a worker had been lost."""
+    usual, failures = ClusterExecutor._ask, []
+
+    def ask(self, common, *others):
+        replies = usual(self, common, *others)
+        if common[0].__name__ == method and len(failures) < times:
+            failures.append(method)
+            if len(failures) > spared:
+                raise executor.WorkersChangedError("a worker was lost")
+        return replies
+
+    monkeypatch.setattr(ClusterExecutor, "_ask", ask)
+    return failures
+
+
+@pytest.mark.parametrize("method", ["sweep", "collect"], ids=["the check", "saving"])
+@pytest.mark.slow
+def test_a_loss_at_the_end_and_before_any_checkpoint(
+    client, tmp_path, monkeypatch, no_timed_checkpoints, method
+):
+    failures = fail_in(monkeypatch, method, 1)
+    solved(ooc.generate_rm(2, 2, 6, 2), scheduler=client, out=tmp_path / "result")
+    assert failures
+
+
+@pytest.mark.slow
+def test_losses_without_progress_fail_the_run(client, monkeypatch):
+    monkeypatch.setattr(session, "MOST_LOSSES", 1)
+    fail_in(monkeypatch, "run_pass", 9)
+    with pytest.raises(ooc.StorageError, match="2 losses since iteration 0"):
+        ooc.solve(network(), scheduler=client)
 
 
 @pytest.mark.slow
 def test_memory_stays_flat_over_200_passes(client, monkeypatch):
     """Each pass sends a megabyte to the workers. The scheduler is in this process."""
     processes = [psutil.Process(number) for number in (None, *client.run(os.getpid).values())]
-    samples, sweep = [], Executor.run
+    samples, sweep = [], ClusterExecutor.run
 
     def sampled(run, work):
         samples.append([process.memory_info().rss for process in processes])
@@ -138,13 +277,13 @@ def test_memory_stays_flat_over_200_passes(client, monkeypatch):
             raise InterruptedError
         return sweep(run, work)
 
-    monkeypatch.setattr(Executor, "run", sampled)
+    monkeypatch.setattr(ClusterExecutor, "run", sampled)
     with pytest.raises(InterruptedError):
         ooc.solve(ooc.generate_inventory(3, 4, 3000), scheduler=client, preconditioner="tridiagonal", **PCG)
     assert max(late - early for early, late in zip(samples[30], samples[230], strict=True)) < 40 * 2**20
 
 
-def test_scratch_that_a_worker_cannot_see_is_refused(client, tmp_path):
+def test_places_that_a_worker_cannot_see(client, tmp_path, calls):
     def move_elsewhere(root):
         usual = Folder.__init__
 
@@ -161,16 +300,18 @@ def test_scratch_that_a_worker_cannot_see_is_refused(client, tmp_path):
             ooc.solve(network(), scheduler=client, scratch=tmp_path / "scratch", callback=events.append)
         with pytest.raises(ooc.RefusedError, match=f"{worker[0]} cannot see the problem"):
             ooc.solve(tmp_path / "problem", scheduler=client)
+        shared = tmp_path.with_name(f"shared-{tmp_path.name}")
+        solved(ooc.generate_rm(2, 2, 6, 2), scheduler=client, scratch=shared, out=tmp_path / "result")
+        assert "borrow" in calls and "collect" not in calls  # the driver saves
     finally:
         client.run(lambda: setattr(Folder, "__init__", Folder.usual), workers=worker)
     assert [event["event"] for event in events] == ["error"] and not os.listdir(tmp_path / "scratch")
 
 
-def test_what_a_killed_solve_left_on_the_workers_is_dropped(client):
-    client.register_plugin(WorkerPlugin(), f"{connection.PLUGIN}Client-gone/run")
-    assert len(replicas(client)) == 2
+def test_what_a_killed_solve_left_on_the_workers_is_dropped(client, monkeypatch):
+    monkeypatch.setattr(actors.Actors, "_tell", lambda *_: None)
     ooc.solve(network(), scheduler=client, max_iterations=0)
-    assert not replicas(client)
+    assert is_clean(client)
 
 
 def test_workers_too_small_for_one_task_are_refused(start_cluster, cli, hydro):
@@ -182,6 +323,7 @@ def test_workers_too_small_for_one_task_are_refused(start_cluster, cli, hydro):
 @pytest.mark.slow
 def test_losing_every_worker_fails_the_run_and_spares_the_checkpoint(start_cluster, monkeypatch, tmp_path):
     monkeypatch.setattr(connection, "WORKERLESS_SECONDS", 1)
+    monkeypatch.setattr(Checkpoints, "is_due", lambda *_: True)
     with start_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:
 
         def dismiss(event):
