@@ -107,7 +107,7 @@ class Run(Protocol):
 
     @property
     def copy_bytes(self) -> int | None:
-        """About what a snapshot copies. None if each step is on disk already, and so must be committed."""
+        """About what a snapshot copies. None if the run must take one now, lest it overwrite the last."""
 
     def snapshot(self, name: str, is_final: bool) -> Snapshot | None:
         """`name` is free for a copy. None if nothing is new, or if an abandoned pass has spoilt the state."""

@@ -3,7 +3,7 @@
     python scripts/kill_study.py [--kills 30] [--seed 0] [--suppliers 200]
 
 The moments lie in the set-up, in the iterations and in the writing of the result. A resumed run must start
-from the last iteration that was logged, or a later one, and the answer must be the unbroken run's.
+from the last commit, and the answer must be the unbroken run's.
 """
 
 import argparse
@@ -76,7 +76,14 @@ def broken_solve(arguments: list[Any], planned: list[Moment]) -> tuple[dict[str,
     """The summary, the kills that came before the end, and the most logged iterations that one cost."""
     logged = lost = 0
     for kills, moment in enumerate([*planned, None]):
+        manifest = Path(arguments[-1], "checkpoint", "checkpoint.json")
+        committed = json.loads(manifest.read_text())["iteration"] if manifest.exists() else None
         outcome = run(arguments, moment)
+        is_iterating = max(outcome.times, default=SET_UP) > SET_UP
+        if is_iterating and (outcome.resumed_from != (committed or 0) or (logged and committed is None)):
+            sys.exit(
+                f"a run started from iteration {outcome.resumed_from}, and the last commit was {committed}"
+            )
         lost, logged = max(lost, logged - outcome.resumed_from), max([outcome.resumed_from, *outcome.times])
         if outcome.summary is not None:
             return outcome.summary, kills, lost
@@ -110,10 +117,10 @@ def study(folder: Path, wanted: int, seed: int, suppliers: int) -> list[str]:
             misses.append(f"solve {solves} left its scratch")
     print(
         f"{kills} kills in {solves} solve(s) of {expected['variables']:,} variables and "
-        f"{expected['iterations']} iterations: {lost} finished iterations lost, {extra} more needed, "
+        f"{expected['iterations']} iterations: up to {lost} lost to a kill, {extra} more needed, "
         f"objective within {error:.1e} of the unbroken run's"
     )
-    return misses + ["iterations were lost"] * (lost > 0) + ["the objective differs"] * (not error <= 2 * TOL)
+    return misses + ["the objective differs"] * (not error <= 2 * TOL)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -1,6 +1,6 @@
 """Measure how a solve's time depends on threads, on the budget and on the size of the tree.
 
-    python scripts/scaling_study.py threads streaming bandwidth [--work FOLDER]
+    python scripts/scaling_study.py threads least streaming bandwidth [--work FOLDER] [--iterations N]
 
 Each solve has a fresh process, and its time is the one that it reports, without the interpreter's start.
 """
@@ -21,18 +21,26 @@ import numpy as np
 import ooc_solver as ooc
 from ooc_solver.runtime import machine
 from ooc_solver.sizes import GIB, MIB, format_bytes
-from ooc_storage import Records, hints
+from ooc_storage import Records
+from ooc_storage.places import hints
 
 BUDGET = "512MiB"
+LIMITS: dict[str, int] = {}  # of every solve
 
 
 def _bypass_page_cache() -> None:
-    """Drop each record from the cache once it has been read, or written and synced."""
-    read, persist = Records.read, Records.persist
+    """Tell the plan that no memory is spare. Drop any record that still goes through the page cache."""
+    read, write, persist = Records.read, Records.write, Records.persist
+
+    def write_through(records: Records, record: int, array: Any) -> None:
+        write(records, record, array)
+        if record >= records.resident:
+            records.evict(record)  # which starts writing it to the disk
 
     def read_once(records: Records, record: int, allocate: Any) -> Any:
         array = read(records, record, allocate)
-        records.evict(record)
+        if record >= records.resident:
+            records.evict(record)
         return array
 
     def persist_once(records: Records, path: Any = None) -> None:
@@ -40,7 +48,8 @@ def _bypass_page_cache() -> None:
         for record in range(len(records)):
             records.evict(record)
 
-    Records.read, Records.persist = read_once, persist_once
+    Records.read, Records.write, Records.persist = read_once, write_through, persist_once
+    machine.free_memory = lambda: 0
 
 
 def _solve(store: Path, is_evicted: bool, options: dict[str, Any]) -> dict[str, Any]:
@@ -50,27 +59,29 @@ def _solve(store: Path, is_evicted: bool, options: dict[str, Any]) -> dict[str, 
 
     class Clock(Log):
         def iteration(self, record: Any) -> None:
-            times.append(record.seconds)
+            times.append((record.seconds, *os.times()[:2]))
 
-    times: list[float] = []
+    times: list[tuple[float, ...]] = []
     if is_evicted:
         _bypass_page_cache()
         for file in store.rglob("*"):
             hints.stop_caching(str(file))
     given = Options.of(options.pop("memory", None), options.pop("threads", None), **options)
     summary = solving.solve(ooc.open_problem(store), given, Clock(), keep_values=False).to_dict()
-    return summary | {"iteration_seconds": (times[-1] - times[0]) / (len(times) - 1)}
+    each = np.subtract(times[-1], times[0]) / (len(times) - 1)
+    return summary | dict(zip(("iteration_seconds", "user", "system"), each.tolist(), strict=True))
 
 
 def solve(label: str, store: Path, is_evicted: bool = False, **options: Any) -> dict[str, Any]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        run = pool.submit(_solve, store, is_evicted, options).result()
-    if run["status"] != "optimal":
+        run = pool.submit(_solve, store, is_evicted, LIMITS | options).result()
+    if run["status"] != "optimal" and not (LIMITS and run["status"] == "iteration_limit"):
         raise SystemExit(f"{label}: {run['status']}")
     read, written = (run[key] / run["seconds"] / 1e6 for key in ("bytes_read", "bytes_written"))
     print(
         f"{label}: {run['variables']:,} variables, {run['iterations']} iterations of "
-        f"{run['iteration_seconds']:.3f} s, {run['seconds']:.1f} s in all, peak "
+        f"{run['iteration_seconds']:.3f} s ({run['user']:.3f} user, {run['system']:.3f} system), "
+        f"{run['seconds']:.1f} s in all, peak "
         f"{format_bytes(run['peak_memory_bytes'])}, {read:.0f} MB/s read and {written:.0f} MB/s written",
         flush=True,
     )
@@ -93,6 +104,15 @@ def threads(folder: Path) -> None:
         store = stored(problem, folder / name)
         one, two = (solve(f"{name}, {count} thread(s)", store, threads=count) for count in (1, 2))
         compare(f"{name}, one thread over two", one, two)
+
+
+def least(folder: Path) -> None:
+    store = stored(ooc.generate_rm(5, 5), folder / "rm")
+    budget = ooc.plan(store)["minimum_memory_bytes"]
+    in_ram = solve("rm in RAM", store, memory="8GiB")
+    compare(
+        "the least budget over in RAM", solve(f"rm in {format_bytes(budget)}", store, memory=budget), in_ram
+    )
 
 
 def streaming(folder: Path) -> None:
@@ -132,14 +152,16 @@ def bandwidth(folder: Path) -> None:
     print(f"== memory {copying}; disk {_rate(read, count * len(block))} read, {writing} written")
 
 
-STUDIES = {study.__name__: study for study in (threads, streaming, bandwidth)}
+STUDIES = {study.__name__: study for study in (threads, least, streaming, bandwidth)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--work", type=Path, default=Path(), help="where temporary files go")
+    parser.add_argument("--iterations", type=int, help="stop each solve after so many")
     given = parser.parse_args()
+    LIMITS.update({"max_iterations": given.iterations} if given.iterations else {})
     ooc.solve(ooc.generate_snd(2, 2, 1, 2, 2, 2))  # so that no run spends its time compiling
     for name in given.studies:
         with tempfile.TemporaryDirectory(prefix="scaling-", dir=given.work) as folder:

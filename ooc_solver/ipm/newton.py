@@ -54,7 +54,10 @@ class AffineMeasures(NamedTuple):
 
 
 class Newton:
-    """Stands at one point, with its system factored. The `protected` iterate is never overwritten."""
+    """Stands at one point, with its system factored.
+
+    It overwrites no `protected` or `committed` iterate, so with the present one they must leave one free.
+    """
 
     def __init__(
         self, run: RunPass, data: Data, backend: Backend, border: Border, vectors: IterationVectors
@@ -63,6 +66,7 @@ class Newton:
         self.system = NewtonSystem(run, backend, vectors.refinement)
         self.matrix = Linearisation(data, backend, border, vectors.iterates[1], Regularisation())
         self.protected: Vector | None = None
+        self.committed: Vector | None = None
         self.most_correctors = vectors.correctors
         self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
 
@@ -77,7 +81,7 @@ class Newton:
 
     def start_warm(self) -> Point | None:
         """From the values in the iterate where it stands. None if they are of no use."""
-        loaded, clipped = self.matrix.iterate, self._free_iterate()
+        loaded, clipped = self.matrix.iterate, self.free_iterates[0]
         totals = self._run(warm.MoveAndMeasure(replace(self.matrix, iterate=clipped), warm.Clip(loaded)))
         if (centre := warm.Centre.of(clipped, totals)) is None:
             return None
@@ -88,11 +92,14 @@ class Newton:
     def move(self, move: passes.Move, regularisation: Regularisation | None = None) -> Point:
         """To a new iterate. By default its regularisation is the one that the system has chosen."""
         regularisation = regularisation or self.system.regularisation
-        matrix = replace(self.matrix, iterate=self._free_iterate(), regularisation=regularisation)
+        matrix = replace(self.matrix, iterate=self.free_iterates[0], regularisation=regularisation)
         return self._factor(passes.MoveAndFactor(matrix, move))
 
-    def _free_iterate(self) -> Vector:
-        return next(own for own in self._vectors.iterates if own not in (self.matrix.iterate, self.protected))
+    @property
+    def free_iterates(self) -> list[Vector]:
+        """The next move takes the first."""
+        taken = self.matrix.iterate, self.protected, self.committed
+        return [own for own in self._vectors.iterates if own not in taken]
 
     def step(self, direction: Direction, lengths: StepLengths) -> Point:
         return self.move(passes.TakeStep(self.matrix, direction, lengths))

@@ -1,6 +1,6 @@
 """From a problem to a plan: analyse each class, choose the linking solver, and count. Then the program."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -43,7 +43,13 @@ class Setup:
     reason: str  # for the choice of the linking solver
 
 
-def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> Setup:
+def set_up(
+    problem: Problem,
+    equalities: Sequence[Bools],
+    options: Options,
+    is_compiled: Callable[[Backend, IterationVectors], bool] = lambda *_: False,
+) -> Setup:
+    """`is_compiled` says whether a solve with these choices would leave the compiler idle."""
     classes = standard_classes(problem, equalities)
     shapes, counts = [standard.shape for standard in classes], [c.count for c in problem.classes]
     entries = [len(shape.W) + len(shape.T) + len(shape.Q) for shape in shapes]
@@ -60,7 +66,7 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
         solver = bordered(backend).needs() + newton.needs(vectors) + kernels + others
         largest_chunk = options.chunk_size or LARGEST_CHUNK
         return Planner(
-            counts, lambda room: solver + data.needs(room), setup_bytes, options.processes, largest_chunk
+            counts, lambda room: data.needs(room) + solver, setup_bytes, options.processes, largest_chunk
         )
 
     backend, plan, reason = Chooser(problem, shapes, options, planner_of).choose()
@@ -71,6 +77,7 @@ def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> S
             roomy = planner_of(backend, larger).plan(options.memory, options.threads)
             if roomy.threads >= plan.threads and (plan.scratch_bytes or not roomy.scratch_bytes):
                 vectors, plan = larger, replace(roomy, minimum_bytes=plan.minimum_bytes)
+    plan = planner_of(backend, vectors).for_this_process(plan, options.threads, is_compiled(backend, vectors))
     return Setup(problem, classes, vectors, bordered(backend), plan, data.shared(plan.table_room), reason)
 
 

@@ -137,8 +137,7 @@ class InteriorPointRun:
             if (step.ending or step.is_suspicious) and self._kept is None:
                 yield step._replace(ending=None, is_suspicious=False)
                 log.note("The warm start has led nowhere, so the solve starts again cold.")
-                self._monitor = None
-                self.newton.protected = self._committed.iterate if self._committed else None
+                self._monitor = self.newton.protected = None
                 return
             yield step
 
@@ -150,6 +149,17 @@ class InteriorPointRun:
                 monitor.observe(iteration.point)
             self.newton.protected = (self._kept or monitor.best).iterate
             yield self._step(iteration, monitor, is_iteration=iteration is not first)
+            if self._is_own_checkpoint:
+                self._reclaim_memory()
+
+    def _reclaim_memory(self) -> None:
+        """The next iterate takes the most RAM that any unused one has. A committed one has its file."""
+        newton, records = self.newton, self.executor.records
+        coming = records(newton.free_iterates[0])
+        for vector in self.setup.vectors.iterates:
+            is_used = vector in (newton.matrix.iterate, newton.protected)
+            if not is_used and records(vector).resident > coming.resident:
+                coming.trade_memory(records(vector))
 
     def _step(self, iteration: Iteration, monitor: Monitor, is_iteration: bool) -> Step:
         point, scale = iteration.point, self.form.objective_scale
@@ -228,7 +238,7 @@ class InteriorPointRun:
     @property
     def copy_bytes(self) -> int | None:
         if self._is_own_checkpoint:
-            return None
+            return 0 if self.newton.free_iterates else None
         return 8 * int(self.executor.records(self.newton.matrix.iterate).lengths.sum())
 
     def snapshot(self, name: str, is_final: bool) -> Snapshot | None:
@@ -238,6 +248,7 @@ class InteriorPointRun:
         if point is self._committed or merit(point) == math.inf:
             return None
         self._committed = point
-        name = point.iterate.name if self._is_own_checkpoint else name
+        if self._is_own_checkpoint:
+            name, self.newton.committed = point.iterate.name, point.iterate
         state = {"regularisation": self.newton.system.schedule.numbers}
         return Snapshot(name, {name: self.executor.records(point.iterate)}, state)

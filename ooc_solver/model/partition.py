@@ -1,5 +1,6 @@
 """Cut a tree into chunks of bounded size."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -21,14 +22,19 @@ class Chunk:
     is_top: bool
 
 
-def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> Iterator[Chunk]:
+def partition(
+    problem: Problem, node_sizes: Sequence[float], limit: float, largest_subtree: float = math.inf
+) -> Iterator[Chunk]:
     """Chunks of total size at most `limit`, or of one node, given the size of a node of each class.
 
-    They come in depth-first order, so the segments of each class ascend without gaps.
+    They come in depth-first order, so the segments of each class ascend without gaps. A subtree beyond
+    `largest_subtree` is divided even if it would fit, since chunks of smaller ones can be made more equal.
     """
 
     def subtrees(roots: Segment) -> tuple[Segment, ...]:
         """All segments under the roots, or none if they exceed the limit."""
+        if is_divided[roots.class_index]:
+            return ()
         if roots.size == problem.classes[roots.class_index].count and is_too_large[roots.class_index]:
             return ()  # without a walk, which would make a long chain take quadratic time
         segments, total = [roots], 0.0
@@ -44,9 +50,14 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
     def run_of_subtrees(rest: Segment) -> int:
         class_index, start, _ = rest
         guess = guesses.get(class_index, rest.size)
-        return _largest(
-            lambda size: bool(subtrees(Segment(class_index, start, start + size))), guess, rest.size
-        )
+
+        def fits(size: int) -> bool:
+            return bool(subtrees(Segment(class_index, start, start + size)))
+
+        if not (longest := _largest(fits, guess, rest.size)):
+            return 0
+        even = -(-rest.size // -(-rest.size // longest))  # 25 subtrees go as 7, 6, 6, 6, and not 7, 7, 7, 4
+        return even if even == longest or fits(even) else longest
 
     def run_of_tops(rest: Segment) -> int:
         class_index, start, _ = rest
@@ -56,7 +67,9 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
             size += 1
         return size
 
-    is_too_large = _too_large(problem, node_sizes, limit)
+    own, below = _class_sizes(problem, node_sizes)
+    is_too_large = [rest > 0 and size + rest > limit for size, rest in zip(own, below, strict=True)]
+    is_divided = _divided(problem, own, below, largest_subtree)
     guesses: dict[int, int] = {}
     pending = [(Segment(0, 0, 1), -1)]
     number = 0
@@ -75,13 +88,24 @@ def partition(problem: Problem, node_sizes: Sequence[float], limit: float) -> It
         number += 1
 
 
-def _too_large(problem: Problem, node_sizes: Sequence[float], limit: float) -> list[bool]:
-    """For each class: whether it has descendants, and exceeds the limit together with them."""
+def _class_sizes(problem: Problem, node_sizes: Sequence[float]) -> tuple[list[float], list[float]]:
+    """For each class: the size of all its nodes, and of all their descendants."""
     own = [c.count * float(size) for c, size in zip(problem.classes, node_sizes, strict=True)]
     below = [0.0] * len(own)
     for class_index in range(len(own) - 1, 0, -1):
         below[problem.classes[class_index].parent] += own[class_index] + below[class_index]
-    return [rest > 0 and size + rest > limit for size, rest in zip(own, below, strict=True)]
+    return own, below
+
+
+def _divided(problem: Problem, own: list[float], below: list[float], largest_subtree: float) -> list[bool]:
+    """The classes whose mean subtree is too large, and falls into a small root and several parts."""
+    means = [
+        (size + rest) / max(c.count, 1) for size, rest, c in zip(own, below, problem.classes, strict=True)
+    ]
+    return [
+        mean > largest_subtree and 8 * size < rest and 2 * max(means[child] for child in children) < mean
+        for mean, size, rest, children in zip(means, own, below, problem.child_classes, strict=True)
+    ]
 
 
 def _parents(problem: Problem, roots: Segment) -> Segment:

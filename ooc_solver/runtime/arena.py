@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ooc_storage import PAGE_BYTES, aligned_bytes
+
 ALIGNMENT = 64
 _TOO_SMALL = "a task needs more buffer space than the memory plan gave it"
 
@@ -19,8 +21,7 @@ class Arena(threading.local):
 
     def __init__(self, size: int | None) -> None:
         self._is_heap, size = size is None, size or 0
-        buffer = np.empty(size + ALIGNMENT, np.uint8)
-        self._buffer = buffer[-buffer.ctypes.data % ALIGNMENT :]
+        self._buffer = aligned_bytes(size)
         self._size = size // ALIGNMENT * ALIGNMENT
         self.reset()
 
@@ -39,6 +40,11 @@ class Arena(threading.local):
         if end > self._high:
             raise MemoryError(_TOO_SMALL)
         return np.ndarray(shape, dtype, self._buffer, start)
+
+    def keep_at_page(self, length: int, dtype: DTypeLike) -> NDArray[Any]:
+        """As direct I/O needs it."""
+        self._low = -(-self._low & -PAGE_BYTES)
+        return self.keep(length, dtype)
 
     def temporary(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
         if self._is_heap:

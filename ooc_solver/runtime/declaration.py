@@ -1,6 +1,6 @@
 """What a pass uses. The memory plan is computed from these statements, and a running pass is held to them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -34,6 +34,10 @@ class Declaration:
     @property
     def buffer_bytes(self) -> PerNode:
         return sum(vector.node_bytes for vector in {*self.reads, *self.writes}) + self.temporaries
+
+    def record_bytes(self, families: Container[str]) -> PerNode:
+        """Of those families' vectors that a task has open at once."""
+        return sum(vector.node_bytes for vector in {*self.reads, *self.writes} if vector.family in families)
 
     @property
     def message_bytes(self) -> PerNode:

@@ -13,7 +13,8 @@ from ooc_solver.runtime import machine
 from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.plan import Plan
 from ooc_solver.runtime.reader import VectorReader
-from ooc_solver.runtime.sweep import WAVE_TASKS, Scheduler, Totals
+from ooc_solver.runtime.streaming import BufferPool, Streamer
+from ooc_solver.runtime.sweep import Scheduler, Totals
 from ooc_solver.runtime.visit import Nodes, Pass, PassVisitor, in_place
 from ooc_solver.runtime.workers import Workers
 from ooc_solver.runtime.workspace import Vector, Workspace
@@ -72,14 +73,19 @@ class Executor(ExitStack, Generic[AnyProgram]):
         self.environment, self.program = environment, build()
         problem, plan = self.program.problem, self.program.plan
         self.chunks = list(
-            partition(problem, plan.node_bytes, plan.chunk_bytes) if chunks is None else chunks
+            partition(problem, plan.node_bytes, plan.chunk_bytes, plan.largest_subtree)
+            if chunks is None
+            else chunks
         )
         self.bindings = {work: own.bind(work.__name__) for work, own in plan.needs.declarations.items()}
         arena_bytes = None if self.program.calls_highs else plan.arena_bytes
         self.workspace = Workspace(
             problem, self.chunks, arena_bytes, plan.resident, environment.scratch, environment.traffic
         )
-        self.workspace.is_cache_short = plan.scratch_bytes + plan.projected_bytes > machine.free_memory()
+        streaming = None if self.program.calls_highs else plan.streaming
+        self.workspace.is_direct = streaming is not None and streaming.is_direct
+        self._buffers = None if streaming is None else BufferPool(streaming.pool_bytes)
+        self._passes = 0
         self.scheduler = Scheduler(self.chunks, plan.threads, plan.message_bytes, plan.wave_bytes)
         self.rows = in_place  # a worker notes which resident arrays its passes use
         self.scheduler.spares_caller = self.program.calls_highs
@@ -94,10 +100,17 @@ class Executor(ExitStack, Generic[AnyProgram]):
             raise RuntimeError(f"the pass {name} is not in the memory plan")
         self._blas.apply()
         # A streamed pass starts where the last one ended, among the chunks that the page cache still holds.
-        backwards = self.workspace.lookahead > 0 and plan.scratch_bytes > 0
-        if not self.program.calls_highs:
-            self.workspace.lookahead = WAVE_TASKS * plan.threads * (-1 if backwards else 1)
-        return self._sweep(work, partial(self.environment.log.progress, name.strip("_").lower()), backwards)
+        backwards = self._passes % 2 == 1 and plan.scratch_bytes > 0 and not self.program.calls_highs
+        self._passes += 1
+        progress = partial(self.environment.log.progress, name.strip("_").lower())
+        if self._buffers is None:
+            return self._sweep(work, progress, backwards)
+        self.workspace.streamer = Streamer(self._buffers, self.scheduler.order(backwards), plan.threads)
+        try:
+            with self.workspace.streamer.running():
+                return self._sweep(work, progress, backwards)
+        finally:
+            self.workspace.streamer = None
 
     def _sweep(self, work: Pass, on_wave: Callable[[int, int], None], backwards: bool) -> Totals:
         binding, polled = self.bindings[work.declared_as], _Polled(work, self.environment.poll)

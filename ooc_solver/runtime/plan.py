@@ -3,19 +3,23 @@
 budget >= reserved + model + named components + bookkeeping + messages + threads x buffers + vectors in RAM
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.metadata import version
+from typing import NamedTuple
 
 import numpy as np
 
 from ooc_solver.errors import BudgetError
+from ooc_solver.runtime import machine
 from ooc_solver.runtime.declaration import Declaration, PerNode
+from ooc_solver.runtime.streaming import READERS, TASKS_AHEAD, WRITERS
 from ooc_solver.runtime.visit import Pass
 from ooc_solver.runtime.workspace import Vector
 from ooc_solver.sizes import KIB, MIB, format_bytes
-from ooc_storage import Records
+from ooc_storage import PAGE_BYTES, Records
 
 _IS_NUMBA_OLD = tuple(map(int, version("numba").split(".")[:2])) < (0, 68)  # its LLVM is then larger
 # The interpreter, the libraries and the compiler, as measured on a first run.
@@ -24,8 +28,12 @@ COMPILER = 104 * MIB  # the part of that which a solve with cached kernels leave
 # Between kernels a task holds the GIL for a millisecond or so, which only long tasks make up for.
 LARGEST_CHUNK = 128 * MIB
 AMPLE_CHUNK = 32 * MIB  # larger ones may not crowd out the vectors
+CRAMPED_CHUNK = 8 * MIB  # below this, a large tree spends more time in Python than in its kernels
 SMALLEST_CHUNK = MIB
+FEW_CHUNKS = 100
+DIRECT_RATIO = 4  # a page cache with room for less than this part of what streams costs more than it saves
 TASKS_EACH = 2  # for each worker, so that none waits long for the last
+SUBTREES_EACH = 5  # for each worker at least, so that their shares can be made nearly equal
 SHORTEST_TASK = 3e6  # nanoseconds of work in an iteration, below which threads do not pay
 MOST_SPANNED = 10  # classes that count for that
 CHUNK_BOOKKEEPING = 2 * KIB  # a chunk's description, and its entries in each vector's directory
@@ -88,6 +96,13 @@ def _largest(*figures: PerNode) -> list[int]:
     return np.max(np.broadcast_arrays(*figures), axis=0).tolist()
 
 
+class Streaming(NamedTuple):
+    """How records move if the page cache cannot hold them all."""
+
+    pool_bytes: int  # for reading ahead and writing behind
+    is_direct: bool  # past the page cache
+
+
 @dataclass(frozen=True)
 class Plan:
     needs: Needs
@@ -106,6 +121,8 @@ class Plan:
     processes: int = 0  # of a cluster; each has so many threads
     table_room: int = 0  # what `Planner.needs` was given
     budget: int = 0
+    streaming: Streaming | None = None
+    largest_subtree: float = math.inf  # see `partition`
 
     @property
     def projected_bytes(self) -> int:
@@ -113,9 +130,8 @@ class Plan:
 
     def for_nodes(self, counts: Sequence[int]) -> "Plan":
         """For a process of a cluster that holds so many nodes of each class."""
-        components = {name: size for name, size in self.components.items() if name != "vectors"}
         planner = Planner(counts, lambda _: self.needs, self.setup_bytes)
-        return planner._filled(self.needs, replace(self, components=components), self.budget)
+        return planner._for_page_cache(planner._refilled(self, {}))
 
 
 @dataclass(frozen=True)
@@ -154,9 +170,56 @@ class Planner:
             if layout.projected_bytes <= budget
             and (layout.chunk_bytes <= AMPLE_CHUNK or layout.components["buffers"] <= most_buffers)
         ]
-        # Smaller chunks are a price worth paying to stay off the disk, but fewer threads are not.
-        in_ram = [plan for plan in choices if not plan.scratch_bytes and plan.threads == choices[0].threads]
+        # Somewhat smaller chunks are a price worth paying to stay off the disk, but fewer threads are not.
+        in_ram = [
+            plan
+            for plan in choices
+            if not plan.scratch_bytes
+            and plan.threads == choices[0].threads
+            and (plan.chunk_bytes >= CRAMPED_CHUNK or plan.chunks <= FEW_CHUNKS)
+        ]
         return replace((in_ram or choices)[0], minimum_bytes=minimum, budget=budget)
+
+    def for_this_process(self, plan: Plan, most_threads: int, is_compiler_idle: bool) -> Plan:
+        """A large tree that streams gets the room of an idle compiler, and a plan for the page cache.
+
+        The chunks decide the order of sums, and so a result's last digits. They change only if cramped.
+        """
+        if self.processes or not plan.scratch_bytes:
+            return plan
+        if is_compiler_idle and self.total(plan.node_bytes) > LARGEST_CHUNK:
+            budget = plan.budget + COMPILER
+            if plan.chunk_bytes < CRAMPED_CHUNK or plan.threads < most_threads:
+                plan = replace(self.plan(budget, most_threads), minimum_bytes=plan.minimum_bytes)
+            else:
+                plan = self._refilled(replace(plan, budget=budget), {})
+        return self._for_page_cache(plan)
+
+    def _for_page_cache(self, plan: Plan) -> Plan:
+        """Where the page cache holds all that streams, threads would only add to the work."""
+        needs = plan.needs
+        streamed = {
+            vector: self.total(vector.node_bytes) - plan.resident[vector.name] for vector in needs.vectors
+        }
+        cache = max(machine.free_memory() - plan.projected_bytes, 0)
+        if sum(streamed.values()) <= cache:
+            return plan
+        # A page for each record in a task's own buffer, and the threads.
+        alignment = PAGE_BYTES * len(plan.resident)
+        overhead = plan.threads * alignment + (READERS + WRITERS) * MIB // 4
+        if (room := plan.components["vectors"] - overhead) < 0:
+            return plan
+        families = {vector.family for vector, size in streamed.items() if size}
+        per_node = _largest(*(own.record_bytes(families) for own in needs.declarations.values()))
+        per_task = int(np.max(np.divide(per_node, plan.node_bytes)) * plan.arena_bytes) + alignment
+        pool = min((1 + TASKS_AHEAD) * plan.threads * per_task, room // 2)
+        streaming = Streaming(pool, is_direct=sum(streamed.values()) > DIRECT_RATIO * cache)
+        plan = replace(plan, streaming=streaming, arena_bytes=plan.arena_bytes + alignment)
+        return self._refilled(plan, {"streaming": pool + overhead})
+
+    def _refilled(self, plan: Plan, added: Mapping[str, int]) -> Plan:
+        components = {name: size for name, size in plan.components.items() if name != "vectors"}
+        return self._filled(plan.needs, replace(plan, components={**components, **added}), plan.budget)
 
     def _leanest(self) -> Plan:
         return min(self._layouts(self.needs(0), 1), key=lambda plan: sum(plan.components.values()))
@@ -219,6 +282,7 @@ class Planner:
             components=components,
             setup_bytes=setup,
             processes=self.processes,
+            largest_subtree=total / (SUBTREES_EACH * threads) if threads > 1 else math.inf,
         )
 
     def _exchanged(self, needs: Needs, tops: Sequence[int], chunks: int) -> int:

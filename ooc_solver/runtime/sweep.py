@@ -7,10 +7,10 @@ Messages and totals are added in the order of the chunks, whichever worker ends 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 import dask.local
-import dask.threaded
 import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
@@ -108,6 +108,14 @@ class Scheduler:
         """All nodes, in the order of the chunks."""
         return (segment for chunk in self.chunks for segment in chunk.segments)
 
+    def order(self, backwards: bool) -> dict[str, list[int]]:
+        """The chunks that each of a visitor's methods will get, in the order in which their tasks start."""
+        order: dict[str, list[int]] = {"descend": [], "ascend": [], "traverse": []}
+        for way, number in chain.from_iterable(self._waves[backwards]):
+            is_top = self.chunks[number].is_top
+            order["descend" if way == "down" else "ascend" if is_top else "traverse"].append(number)
+        return order
+
     def run(self, visitor: Visitor, on_wave: Callable[[int, int], None], backwards: bool = False) -> Totals:
         """`on_wave(done, total)` may raise to abandon the pass. `backwards` takes the last siblings first."""
         totals = Totals()
@@ -160,14 +168,31 @@ class Scheduler:
         return graph
 
     def _compute(self, graph: dict[Any, Any], keys: list[TaskKey]) -> Sequence[TaskReport]:
+        """Each key comes after those that it depends on."""
         if self._workers == 1 and not self.spares_caller:
-            return dask.local.get_sync(graph, keys)
+            reports: dict[Any, TaskReport] = {}
+            for key in keys:
+                reports[key] = graph[key](reports)
+            return list(reports.values())
         self._pool = self._pool or ThreadPoolExecutor(self._workers, "ooc-worker")
         try:
-            return dask.threaded.get(graph, keys, pool=self._pool)
+            # Twice as many tasks are submitted as there are threads, so that none waits for this thread.
+            return dask.local.get_async(
+                self._pool.submit, 2 * self._workers, graph, keys, callbacks=[_in_order(keys)]
+            )
         except Exception:
             self.close()  # Dask does not wait for the other tasks
             raise
+
+
+def _in_order(keys: list[TaskKey]) -> tuple[Any, ...]:
+    """Dask's callbacks for starting the tasks that are ready in this order, which reading ahead expects."""
+    places = {key: place for place, key in enumerate(keys)}
+
+    def sort(state: dict[str, Any]) -> None:
+        state["ready"].sort(key=places.get, reverse=True)
+
+    return None, lambda _, state: sort(state), None, lambda *arguments: sort(arguments[3]), None
 
 
 def _waves(

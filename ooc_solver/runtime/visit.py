@@ -1,6 +1,7 @@
 """A pass as its author sees it: a step down and a step up for each segment, wherever the vectors live."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -173,7 +174,7 @@ class _Outside:
 class _Visit:
     """The records of one chunk that a task has open."""
 
-    def __init__(self, visitor: "PassVisitor", number: int) -> None:
+    def __init__(self, visitor: "PassVisitor", kind: str, number: int) -> None:
         workspace, self.parents, self.rows = visitor.workspace, visitor.parents, visitor.rows
         self.segments = workspace.chunks[number].segments
         self.arena, self.totals = workspace.arena, Totals()
@@ -184,17 +185,18 @@ class _Visit:
         self._written: dict[str, Vector] = {}
         self.require = visitor.binding.require if visitor.binding else lambda use, name: None
         self.arena.reset()
+        self.access = workspace.open(kind, number)
 
     def read(self, vector: Vector) -> NDArray[Any]:
         if vector.name not in self._open:
             self.require("reads", vector.family)
-            self._open[vector.name] = self._workspace.read(vector, self._number)
+            self._open[vector.name] = self.access.read(self._workspace.records(vector))
         return self._open[vector.name]
 
     def write(self, vector: Vector) -> None:
         self.require("writes", vector.family)
         if vector.name not in self._open:
-            self._open[vector.name] = self._workspace.records(vector).target(self._number, self.arena.keep)
+            self._open[vector.name] = self.access.target(self._workspace.records(vector))
         self._written[vector.name] = vector
 
     def retire(self, vector: Vector) -> None:
@@ -202,7 +204,7 @@ class _Visit:
 
     def flush(self) -> None:
         for name, vector in self._written.items():
-            self._workspace.records(vector).write(self._number, self._open[name])
+            self.access.write(self._workspace.records(vector), self._open[name])
 
 
 @dataclass(frozen=True)
@@ -216,32 +218,37 @@ class PassVisitor:
     rows: Callable[[Resident, Segment], Floats] = in_place
 
     def descend(self, chunk: int, above: Message) -> TaskReport:
-        visit, _, (nodes,) = self._open(chunk, above)
-        self._do(visit, [(self.work.down, nodes)])
-        return TaskReport({name: rows.copy() for name, rows in nodes.sent.items()}, visit.totals)
+        with self._open("descend", chunk, above) as (visit, _, (nodes,)):
+            self._do(visit, [(self.work.down, nodes)])
+            return TaskReport({name: rows.copy() for name, rows in nodes.sent.items()}, visit.totals)
 
     def ascend(self, chunk: int, above: Message, below: Message) -> TaskReport:
-        visit, outside, (nodes,) = self._open(chunk, above)
-        nodes.received = below
-        self._do(visit, [(self.work.up, nodes)])
-        return TaskReport(outside.received, visit.totals, outside.first)
+        with self._open("ascend", chunk, above) as (visit, outside, (nodes,)):
+            nodes.received = below
+            self._do(visit, [(self.work.up, nodes)])
+            return TaskReport(outside.received, visit.totals, outside.first)
 
     def traverse(self, chunk: int, above: Message) -> TaskReport:
-        visit, outside, segments = self._open(chunk, above)
-        steps = [(self.work.down, nodes) for nodes in segments]
-        self._do(visit, steps + [(self.work.up, nodes) for nodes in reversed(segments)])
-        return TaskReport(outside.received, visit.totals, outside.first)
+        with self._open("traverse", chunk, above) as (visit, outside, segments):
+            steps = [(self.work.down, nodes) for nodes in segments]
+            self._do(visit, steps + [(self.work.up, nodes) for nodes in reversed(segments)])
+            return TaskReport(outside.received, visit.totals, outside.first)
 
-    def _open(self, number: int, above: Message) -> tuple[_Visit, _Outside, list[Nodes]]:
-        workspace = self.workspace
-        visit, chunk = _Visit(self, number), workspace.chunks[number]
+    @contextmanager
+    def _open(self, kind: str, number: int, above: Message) -> Iterator[tuple[_Visit, _Outside, list[Nodes]]]:
+        """The records are stored at the end, after which their buffers may be another task's."""
+        workspace, chunk = self.workspace, self.workspace.chunks[number]
         first = chunk.parents.start - workspace.chunks[chunk.above].segments[0].start if number else 0
-        outside = _Outside(chunk.parents, first, above)
-        by_class: dict[int, Nodes] = {}
-        for place, segment in enumerate(chunk.segments):
-            parents = by_class[workspace.parent_classes[segment.class_index]] if place else outside
-            by_class[segment.class_index] = Nodes(visit, place, parents)
-        return visit, outside, list(by_class.values())
+        outside, visit = _Outside(chunk.parents, first, above), _Visit(self, kind, number)
+        try:
+            by_class: dict[int, Nodes] = {}
+            for place, segment in enumerate(chunk.segments):
+                parents = by_class[workspace.parent_classes[segment.class_index]] if place else outside
+                by_class[segment.class_index] = Nodes(visit, place, parents)
+            yield visit, outside, list(by_class.values())
+            visit.flush()
+        finally:
+            visit.access.close()
 
     @staticmethod
     def _do(visit: _Visit, steps: Sequence[tuple[Callable[[Nodes], None], Nodes]]) -> None:
@@ -249,6 +256,5 @@ class PassVisitor:
             for step, nodes in steps:
                 step(nodes)
                 visit.arena.drop_temporaries()
-        visit.flush()
         for _, nodes in steps:
             nodes.forget()  # what is cached may refer back to the nodes

@@ -14,6 +14,7 @@ from ooc_solver.arrays import Ints
 from ooc_solver.model.partition import Chunk
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.runtime.arena import Arena
+from ooc_solver.runtime.streaming import RecordAccess, Streamer
 from ooc_storage import Place, Records, Traffic
 
 
@@ -67,7 +68,6 @@ class Workspace:
     """`resident_bytes` says how much of each vector, by name, may stay in RAM; the rest goes to `scratch`.
 
     Vectors that it does not name share the room of their family, in the order in which they are first used.
-    Reading a record from disk asks for the one `lookahead` further on.
     """
 
     def __init__(
@@ -79,8 +79,8 @@ class Workspace:
         scratch: Place | None,
         traffic: Traffic,
     ) -> None:
-        self.lookahead = 0
-        self.is_cache_short = False  # the page cache cannot hold all that is on disk
+        self.streamer: Streamer | None = None  # of the present pass, if the page cache is short
+        self.is_direct = False
         self.chunks, self.scratch = chunks, scratch
         self.parent_classes = [node_class.parent for node_class in problem.classes]
         self.arena, self.traffic = Arena(arena_bytes), traffic
@@ -88,14 +88,14 @@ class Workspace:
         self._records: dict[str, Records] = {}
         self._creating = threading.Lock()
 
-    def read(self, vector: Vector, number: int) -> NDArray[Any]:
-        records = self.records(vector)
-        if self.lookahead and 0 <= number + self.lookahead < len(records):
-            records.prefetch(number + self.lookahead)
-        return records.read(number, self.arena.keep)
+    def open(self, kind: str, number: int) -> RecordAccess:
+        """For one task, which closes it."""
+        if self.streamer is None:
+            return RecordAccess(number, self.arena.keep)
+        return self.streamer.open(kind, number, self.arena)
 
     def retire(self, vector: Vector, number: int) -> None:
-        if self.is_cache_short:
+        if self.streamer is not None:
             self.records(vector).evict(number)
 
     def records(self, vector: Vector) -> Records:
@@ -112,7 +112,7 @@ class Workspace:
                 path = None if self.scratch is None else self.scratch / vector.name
                 records = Records(lengths, vector.dtype, resident, path, self.traffic)
                 if owner == vector.name:  # a family may have more members than a process may have open files
-                    records.keep_open()
+                    records.keep_open(self.is_direct)
                 self._records[vector.name] = records
             return self._records[vector.name]
 

@@ -37,7 +37,8 @@ from ooc_storage import (
 
 FORMAT, VERSION = "ooc-solver checkpoint", 3
 MANIFEST = "checkpoint.json"
-COST_SHARE = 0.03  # of the time of a solve in RAM
+COST_SHARE = 0.03  # of the time of a solve
+FREE_SECONDS = 0.5  # that commits without a copy may take beyond that share
 SHORTEST_INTERVAL = 1.0  # seconds
 GUESSED_RATE = 2e8  # bytes a second, until a save has been timed
 
@@ -111,6 +112,7 @@ class Checkpoints:
         self._committed = ""
         self._run = "run-0"
         self._last_time, self._cost = time.monotonic(), 0.0
+        self._allowance = FREE_SECONDS  # what was left of the commits' share after the last one
 
     @property
     def exists(self) -> bool:
@@ -152,9 +154,11 @@ class Checkpoints:
         return Checkpoint(Counters(*counts), self._folder / run, iterate, manifest)
 
     def is_due(self, copy_bytes: int | None) -> bool:
-        """A snapshot that is a copy must cost little. Any other is always due, lest it be overwritten."""
+        """Commits keep to their share of the time, unless the run must have one to go on."""
         if copy_bytes is None:
             return True
+        if not copy_bytes:
+            return self._allowance + COST_SHARE * (time.monotonic() - self._last_time) >= self._cost
         cost = self._cost or copy_bytes / GUESSED_RATE
         return time.monotonic() - self._last_time >= max(SHORTEST_INTERVAL, cost / COST_SHARE)
 
@@ -178,8 +182,11 @@ class Checkpoints:
         self._committed = iterate
         if is_first:
             self._remove_runs(but=self._run)
-        self._last_time = time.monotonic()
-        self._cost = self._last_time - started
+        now = time.monotonic()
+        self._cost = now - started
+        # Commits that the run forced leave no debt, which would put off the next for long.
+        self._allowance = max(self._allowance + COST_SHARE * (now - self._last_time) - self._cost, 0.0)
+        self._last_time = now
 
     def _describe(self, scaling: Scaling, chunks: Sequence[Sequence[Segment]]) -> None:
         """Write how this run's iterates are laid out."""

@@ -121,6 +121,7 @@ def test_a_crash_at_any_sync_or_rename_loses_no_iteration(tmp_path, streaming, m
         return copy_first
 
     whole = ooc.solve(problem, tol=0.5)
+    monkeypatch.setattr(checkpoint.Checkpoints, "is_due", lambda *_: True)
     with monkeypatch.context() as patch:
         for name in ("fsync", "replace"):
             patch.setattr(os, name, copying(getattr(os, name)))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import ooc_solver as ooc
 from ooc_solver.model.partition import partition
 from ooc_solver.runtime.sweep import Scheduler
 from ooc_solver.runtime.visit import PassVisitor
@@ -50,3 +51,11 @@ def test_messages_follow_the_tree(seed, limit, workers, wave_bytes, backwards):
         expected,
         problem.first_nodes[-1],
     )
+
+
+def test_chunks_are_made_equal_but_chains_stay_whole():
+    problem = ooc.generate_inventory(4, 5, 1)
+    chunks = [chunk for chunk in partition(problem, [1] * 4, 44, largest_subtree=15) if not chunk.is_top]
+    assert [chunk.segments[0].size for chunk in chunks] == [7, 6, 6, 6]
+    chain = ooc.generate_inventory(20, 1, 1)
+    assert len(list(partition(chain, [1] * len(chain.classes), 20, largest_subtree=2))) == 1
