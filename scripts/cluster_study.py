@@ -1,38 +1,109 @@
-"""Measure solves on a LocalCluster of two worker processes, beside the same ones on two threads.
+"""Measure solves on local clusters of worker processes.
 
-    python scripts/cluster_study.py speed memory [--work FOLDER]
+    python scripts/cluster_study.py speed memory scale [--work FOLDER]
 
-Each solve is a fresh `solve` command, timed as a whole; the cluster is started before. A miss exits with 1.
+speed   Two workers beside two threads. Each solve is a fresh `solve` command; the cluster is started before.
+memory  Whether any process grows over hundreds of passes.
+scale   The costs with 2, 4 and 8 workers, and from those an ESTIMATE for snd-t5-l4 on 100.
+
+A miss exits with 1.
 """
 
 import argparse
 import json
+import multiprocessing
+import os
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
+import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 
 import ooc_solver as ooc
-from ooc_solver.runtime.executor import Executor
+from ooc_solver.io.store import fingerprint
+from ooc_solver.ipm.planning import InteriorPointProgram
+from ooc_solver.ipm.run import InteriorPointRun
+from ooc_solver.options import Options
+from ooc_solver.results import store as result_store
+from ooc_solver.runtime import machine
+from ooc_solver.runtime.cluster.actors import Actors
+from ooc_solver.runtime.cluster.executor import ClusterExecutor
+from ooc_solver.runtime.cluster.replica import Replica
+from ooc_solver.runtime.cluster.shares import ShareScheduler, TopScheduler
+from ooc_solver.runtime.cluster.worker import WorkerReplica
+from ooc_solver.runtime.executor import Environment
+from ooc_solver.runtime.sweep import Totals
 from ooc_solver.sizes import GIB, MIB, format_bytes
+from ooc_solver.solver import planning, summary
+from ooc_solver.solver.checkpoint import Checkpoints
+from ooc_solver.transforms.scaling import choose_scaling
 from processes import run
 
 BUDGET = 512 * MIB
-MOST_RATIO = 1.3
+MOST_RATIO = 1.15
+CHECKPOINT = {"chunks", "scaling", "saved-0", "saved-1", "probe"}  # all that shared storage may see
 PASSES, SETTLING = 200, 400  # until the logs that Dask keeps are full
 MOST_GROWTH = 8 * MIB
+COUNTS, WORKERS, LEAST_GAIN = (2, 4, 8), 100, 30
+SMALL, LARGE = (3, 4, 10, 40, 200, 400), (5, 4, 10, 40, 2000, 4000)  # snd-5m and snd-t5-l4
+ITERATIONS = 5  # that are timed
+LATENCY = 0.0005  # seconds that a real network is assumed to add to a round trip
+
+
+def _serve(count: int, pipe: Any) -> None:
+    settings = dict(threads_per_worker=1, memory_limit=GIB, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with LocalCluster(n_workers=count, silence_logs=60, **settings) as workers:
+        pipe.send(workers.scheduler_address)
+        with suppress(EOFError):
+            pipe.recv()
 
 
 @contextmanager
-def cluster() -> Iterator[Client]:
-    settings = dict(threads_per_worker=1, memory_limit=GIB, host="127.0.0.1", dashboard_address="127.0.0.1:0")
-    with LocalCluster(n_workers=2, **settings) as workers, Client(workers) as client:
-        yield client
+def cluster(count: int = 2) -> Iterator[tuple[Client, psutil.Process]]:
+    """With the scheduler's process, which also watches the workers' processes."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    (process := context.Process(target=_serve, args=(count, theirs))).start()
+    theirs.close()
+    try:
+        with Client(ours.recv(), set_as_default=False) as client:
+            yield client, psutil.Process(process.pid)
+    finally:
+        ours.close()
+        process.join()
+
+
+def cpu(*processes: psutil.Process) -> float:
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
+@contextmanager
+def watching(scratch: Path) -> Iterator[set[str]]:
+    """The names that appear in the folders of a solve's runs."""
+    seen: set[str] = set()
+
+    def watch() -> None:
+        while not ended.wait(0.5):
+            with suppress(OSError):
+                seen.update(path.name for path in scratch.glob("*/run-*/*"))
+
+    ended = threading.Event()
+    threading.Thread(target=watch).start()
+    try:
+        yield seen
+    finally:
+        ended.set()
 
 
 def solve(label: str, store: Path, *flags: Any) -> dict[str, Any]:
@@ -49,68 +120,248 @@ def solve(label: str, store: Path, *flags: Any) -> dict[str, Any]:
     return report
 
 
-def speed(folder: Path) -> bool:
-    from ooc_solver.runtime.machine import peak_memory
-
+def speed(folder: Path, _: argparse.Namespace) -> bool:
     ooc.write_problem(ooc.generate_snd(4, 4, 10, 40, 400, 800), store := folder / "snd")
     threaded = solve("two threads", store, "--threads", 2)
-    with cluster() as client:
-        before = psutil.Process().cpu_times()
+    with cluster() as (client, scheduler), watching(folder / "scratch") as seen:
+        before = cpu(scheduler)
         clustered = solve("two workers", store, "--scheduler", client.scheduler.address)
-        scheduling = sum(psutil.Process().cpu_times()[:2]) - sum(before[:2])
-        tasks = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-        peaks = client.run(peak_memory).values()
+        scheduling, peaks = cpu(scheduler) - before, client.run(machine.peak_memory).values()
     ratio = clustered["seconds"] / threaded["seconds"]
     difference = abs(clustered["objective"] / threaded["objective"] - 1)
     print(f"== {ratio:.2f}x the threaded time; the objectives differ by {difference:.1e}")
     print(f"== workers' peaks {', '.join(map(format_bytes, peaks))}, in a budget of {format_bytes(BUDGET)}")
-    print(f"== {tasks:,} tasks, with {1000 * scheduling / tasks:.1f} ms of the scheduler's time for each")
-    return ratio <= MOST_RATIO and difference <= 1e-6 and max(peaks) <= BUDGET
+    print(f"== the scheduler's process took {scheduling:.1f} s; shared storage saw {sorted(seen)}")
+    return ratio <= MOST_RATIO and difference <= 1e-6 and max(peaks) <= BUDGET and seen <= CHECKPOINT
 
 
-def memory(folder: Path) -> bool:
-    """In one solve, over PASSES passes. The scheduler shares the driver's process."""
+def memory(folder: Path, _: argparse.Namespace) -> bool:
+    """In one solve, over PASSES passes."""
     samples: list[list[int]] = []
-    sweep = Executor.run
-    with cluster() as client:
-        ids = [*client.run(lambda: __import__("os").getpid()).values(), None]
+    sweep = ClusterExecutor.run
+    with cluster() as (client, scheduler):
+        processes = [*map(psutil.Process, client.run(os.getpid).values()), scheduler, psutil.Process()]
 
-        def sampled(self: Executor, work: Any) -> Any:
-            samples.append([psutil.Process(number).memory_info().rss for number in ids])
+        def sampled(self: ClusterExecutor[Any], work: Any) -> Any:
+            samples.append([process.memory_info().rss for process in processes])
             return sweep(self, work)
 
-        Executor.run = sampled
-        ooc.solve(
-            ooc.generate_inventory(4, 4, 2000),
-            scheduler=client,
-            memory=BUDGET,
-            linking="pcg",
-            preconditioner="tridiagonal",
-            scratch=folder / "scratch",
-            callback=lambda _: len(samples) > SETTLING + PASSES,
-        )
-        Executor.run = sweep
+        with patch.object(ClusterExecutor, "run", sampled):
+            ooc.solve(
+                ooc.generate_inventory(4, 4, 2000),
+                scheduler=client,
+                memory=BUDGET,
+                linking="pcg",
+                preconditioner="tridiagonal",
+                scratch=folder / "scratch",
+                callback=lambda _: len(samples) > SETTLING + PASSES,
+            )
     marks = (20, SETTLING - PASSES, SETTLING, SETTLING + PASSES)
-    for place, name in enumerate(("a worker", "the other", "scheduler and driver")):
+    for place, name in enumerate(("a worker", "the other", "the scheduler", "the driver")):
         print(f"== {name}:", ", ".join(f"{samples[n][place] / MIB:.1f} MiB at pass {n}" for n in marks))
     early, late = samples[SETTLING], samples[SETTLING + PASSES]
     return all(last - first <= MOST_GROWTH for first, last in zip(early, late, strict=True))
 
 
-STUDIES = {study.__name__: study for study in (speed, memory)}
+PHASES = {
+    "start": (Actors, "__init__"),
+    "pass": (ClusterExecutor, "_exchange"),  # without the top chunks
+    "checkpoint": (Checkpoints, "commit"),
+    "check": (ClusterExecutor, "sweep"),
+    "saving": (summary, "write_result"),
+}
+
+
+class Cost(NamedTuple):
+    """CPU seconds, which do not depend on how many processes share a core."""
+
+    driver: float
+    scheduler: float
+    workers: float  # all together
+
+
+def costs(folder: Path, count: int) -> tuple[dict[str, Cost], float]:
+    """The mean cost of each phase of a short solve of snd-5m, and the seconds of one empty call."""
+    samples: dict[str, list[Any]] = defaultdict(list)
+    trips: list[float] = []
+    with cluster(count) as (client, scheduler), ExitStack() as stack:
+        workers = list(map(psutil.Process, client.run(os.getpid).values()))
+
+        def timed(name: str, usual: Callable[..., Any]) -> Callable[..., Any]:
+            def call(*arguments: Any, **options: Any) -> Any:
+                others, own = np.array([cpu(scheduler), cpu(*workers)]), time.process_time()
+                answer = usual(*arguments, **options)
+                own = time.process_time() - own
+                samples[name].append([own, *([cpu(scheduler), cpu(*workers)] - others)])
+                return answer
+
+            return call
+
+        def call_one(executor: ClusterExecutor[Any]) -> None:
+            for _ in range(50):
+                started = time.perf_counter()
+                executor._ask((WorkerReplica.go_on,), {0: ()})
+                trips.append(time.perf_counter() - started)
+            release(executor)
+
+        release = ClusterExecutor.release_buffers
+        stack.enter_context(patch.object(ClusterExecutor, "release_buffers", call_one))
+        for name, (owner, method) in PHASES.items():
+            stack.enter_context(patch.object(owner, method, timed(name, getattr(owner, method))))
+        for iterations in (0, ITERATIONS, ITERATIONS):  # the first loads the kernels and libraries
+            options = dict(out=folder / "result", overwrite=True, max_iterations=iterations)
+            ooc.solve(ooc.generate_snd(*SMALL), scheduler=client, **options)
+            if not iterations:
+                samples.clear()
+    return {name: Cost(*np.mean(samples[name], axis=0)) for name in PHASES}, float(np.median(trips))
+
+
+class Large(NamedTuple):
+    """CPU seconds on snd-t5-l4 itself, with its real division among the workers."""
+
+    preparing: float  # in the driver, up to the first pass
+    starting: float  # the passes before the first iteration, in the driver and the busiest worker
+    top: float  # for an iteration
+    busiest: float  # for an iteration
+    passes: float  # in an iteration
+    imbalance: float  # the busiest worker's work over the mean
+    iterate_bytes: int
+    result_bytes: int
+
+
+def large(folder: Path) -> Large:
+    """Iterate on the driver's chunks and the busiest worker's, which form a tree of their own."""
+    started, problem = time.process_time(), ooc.generate_snd(*LARGE)
+    planned, method = planning.plan_best(problem, Options(4 * GIB, threads=1, processes=WORKERS))
+    fingerprint(problem)
+    scaling = choose_scaling(planned.prepared.reduced, planned.prepared.reduced_survey)
+    program = InteriorPointProgram(method.setup, scaling)
+    spent = {"worker": 0.0, "stand-ins": 0.0, "passes": 0}
+    with ExitStack() as stack:
+        driver = stack.enter_context(Replica(Environment(), lambda: program, WORKERS, None, folder))
+        division, run_own = driver.division, driver.own.run
+        top = driver.own.scheduler = TopScheduler(division, driver.scheduler)
+        preparing = time.process_time() - started
+        shares = [division.share(worker) for worker in range(division.workers)]
+        loads = [sum(division.work[number] for number in share.places) for share in shares]
+        busiest = int(np.argmax(loads))
+        worker = stack.enter_context(Replica(Environment(), lambda: program, WORKERS, busiest, folder))
+        own = worker.own.scheduler = ShareScheduler(worker.share.chunks, *worker.scheduler.settings)
+
+        def exchange(work: Any, given: list[Any]) -> list[Any]:
+            """The other workers answer with zeros."""
+            own.given, before = given[busiest], time.process_time()
+            totals = worker.own.run(work)
+            middle, widths = time.process_time(), next(iter(own.answers.values()))
+            answers = [({}, Totals()) for _ in shares]
+            for share, (messages, _) in zip(shares, answers, strict=True):
+                for border in share.borders:
+                    size = share.chunks[border].segments[0].size
+                    messages[border] = {name: np.zeros((size, a.shape[1])) for name, a in widths.items()}
+            answers[busiest] = own.answers, totals
+            spent["worker"] += middle - before
+            spent["stand-ins"] += time.process_time() - middle
+            spent["passes"] += 1
+            return answers
+
+        def run_pass(work: Any) -> Totals:
+            top.exchange = partial(exchange, work)
+            return run_own(work)
+
+        stack.enter_context(patch.object(driver, "run", run_pass))
+        steps, marks = InteriorPointRun(driver, 1e-6).iterate(None), []
+        for count in (0, 1, 1, ITERATIONS):  # the first iteration maps the vectors' pages
+            list(islice(steps, count))
+            marks.append([time.process_time() - spent["stand-ins"], spent["worker"], spent["passes"]])
+        (starting, *_), _, (whole, in_worker, passes) = np.diff(marks, axis=0)
+        iterate_bytes = 8 * sum(driver.lengths(method.setup.vectors.iterates[0]))
+        print(
+            f"snd-t5-l4 has {len(division.chunks):,} chunks: {len(division.tops)} for the driver, and up to "
+            f"{len(shares[busiest].places)} for each of {division.workers} workers, of which the busiest "
+            f"keeps {format_bytes(program.plan.scratch_bytes)} on its disk"
+        )
+    each = np.array([whole - in_worker, in_worker, passes]) / ITERATIONS
+    imbalance = max(loads) * WORKERS / sum(loads)
+    return Large(preparing, starting, *each, imbalance, iterate_bytes, result_store.result_bytes(problem))
+
+
+def scale(folder: Path, given: argparse.Namespace) -> bool:
+    print("MEASURED on snd-5m, in CPU ms of the driver / the scheduler / all workers:")
+    found, trips = zip(*(costs(folder, count) for count in COUNTS), strict=True)
+    serial, shared = {}, {}
+    for name in PHASES:
+        rows = [own[name] for own in found]
+        slope, fixed = np.polyfit(COUNTS, [cost.driver for cost in rows], 1)
+        if name != "pass":  # a pass sends the scheduler nothing: what it spends meanwhile is on heartbeats
+            slope, fixed = np.polyfit(COUNTS, [cost.driver + cost.scheduler for cost in rows], 1)
+        serial[name], shared[name] = max(fixed, 0) + WORKERS * max(slope, 0), rows[-1].workers
+        cells = (
+            f"{n}: " + " / ".join(f"{1e3 * t:.1f}" for t in c) for n, c in zip(COUNTS, rows, strict=True)
+        )
+        print(
+            f"  {name:<10} {'; '.join(cells)}; serial {1e3 * fixed:.1f} + {1e3 * slope:.2f} for each worker"
+        )
+    trip = float(np.median(trips))
+    print(f"  a round trip to one worker takes {1e3 * trip:.2f} ms")
+    real = large(folder)
+    print(
+        f"MEASURED on snd-t5-l4: preparing {real.preparing:.1f} s, starting {real.starting:.1f} s; "
+        f"an iteration has {real.passes:g} passes, {real.top:.3f} s in the driver and {real.busiest:.3f} s "
+        f"in the busiest worker, which has {real.imbalance:.3f} times the mean work"
+    )
+    growth = real.result_bytes / result_store.result_bytes(ooc.generate_snd(*SMALL))
+
+    def once(name: str, size: int = 0) -> float:
+        in_workers = shared[name] * growth * real.imbalance / WORKERS
+        return serial[name] + max(in_workers, size / given.bandwidth)
+
+    calls = real.passes * (serial["pass"] + trip + LATENCY)
+    iteration, checkpoint = real.busiest + real.top + calls, once("checkpoint", real.iterate_bytes)
+    parts = {
+        "preparing + start + starting": real.preparing + serial["start"] + real.starting + 2 * calls,
+        "iterations x iteration": given.iterations * iteration,
+        "checkpoints, 3% of that": 0.03 * given.iterations * iteration,
+        "2 x check": 2 * once("check"),
+        "saving": once("saving", real.result_bytes),
+    }
+    total = sum(parts.values())
+    print(
+        f"ESTIMATE, not a measurement, for {WORKERS} workers of one thread, {given.iterations} iterations "
+        f"and shared storage of {given.bandwidth / 1e9:g} GB/s:\n"
+        f"  serial = fixed + {WORKERS} x for each worker; none of it is taken to overlap with the workers\n"
+        f"  iteration = busiest + top + passes x (serial + round trip + {1e3 * LATENCY:g} ms of network) = "
+        f"{real.busiest:.3f} + {real.top:.3f} + {calls:.3f} = {iteration:.3f} s\n"
+        f"  checkpoint, check, saving = serial + max(the workers' time, scaled by size, bytes / bandwidth); "
+        f"a checkpoint takes {checkpoint:.1f} s"
+    )
+    for name, seconds in parts.items():
+        print(f"  {name:<30} {seconds:7.1f} s")
+    # Two cores can do no better than the workers' own speed in RAM, with no loss to threads or the disk.
+    work = (given.iterations * real.busiest + real.starting) * WORKERS / real.imbalance
+    ideal = real.preparing + (work + growth * (2 * shared["check"] + shared["saving"])) / 2
+    print(f"== ESTIMATE {total:.0f} s: {ideal / total:.1f} times two ideal cores, in RAM ({ideal:.0f} s)")
+    if given.two_cores:
+        print(f"== ESTIMATE {given.two_cores / total:.1f} times the given {given.two_cores:g} s of two cores")
+    return (given.two_cores or ideal) / total >= LEAST_GAIN
+
+
+STUDIES = {study.__name__: study for study in (speed, memory, scale)}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--work", type=Path, default=Path(), help="where temporary files go")
+    parser.add_argument("--iterations", type=int, default=86, help="that a solve of snd-t5-l4 takes")
+    parser.add_argument("--two-cores", type=float, help="the seconds that it takes on two cores")
+    parser.add_argument("--bandwidth", type=float, default=1e9, help="of shared storage, in bytes a second")
     given = parser.parse_args()
     for linking in ("tree", "pcg"):  # so that no run spends its time compiling
         ooc.solve(ooc.generate_snd(2, 2, 1, 2, 2, 2), linking=linking)
     passed = []
     for name in given.studies:
         with tempfile.TemporaryDirectory(prefix="cluster-", dir=given.work) as folder:
-            passed.append(STUDIES[name](Path(folder).absolute()))
+            passed.append(STUDIES[name](Path(folder).absolute(), given))
     return 0 if all(passed) else 1
 
 

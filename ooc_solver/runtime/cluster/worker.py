@@ -125,7 +125,8 @@ class WorkerReplica(Replica[Any]):
         self.own.release_buffers()
 
     def save(self, vector: Vector, place: Place) -> None:
-        self.copy_own(vector, self.shared_records(vector, place, is_first=False))
+        self.copy_own(vector, target := self.shared_records(vector, place, is_first=False))
+        target.persist()  # a sync on the driver's machine need not reach this one's cache
 
     def take_record(self, vector: Vector, number: int, record: NDArray[Any]) -> None:
         """One of its own, or a copy of one of the driver's, which it can then lend."""
