@@ -37,7 +37,7 @@ from ooc_solver.ipm.run import InteriorPointRun
 from ooc_solver.options import Options
 from ooc_solver.results import store as result_store
 from ooc_solver.runtime import machine
-from ooc_solver.runtime.cluster.actors import Actors
+from ooc_solver.runtime.cluster.actors import Actors, group_size
 from ooc_solver.runtime.cluster.executor import ClusterExecutor
 from ooc_solver.runtime.cluster.replica import Replica
 from ooc_solver.runtime.cluster.shares import ShareScheduler, TopScheduler
@@ -175,13 +175,15 @@ PHASES = {
 class Cost(NamedTuple):
     """CPU seconds, which do not depend on how many processes share a core."""
 
-    driver: float
-    scheduler: float
+    driver: float  # its own thread
+    calls: float  # its other threads, in which Dask sends and receives
+    scheduler: float  # beyond what heartbeats take in that time
     workers: float  # all together
 
 
-def costs(folder: Path, count: int) -> tuple[dict[str, Cost], float]:
-    """The mean cost of each phase of a short solve of snd-5m, and the seconds of one empty call."""
+def costs(folder: Path, count: int) -> tuple[dict[str, Cost], float, float]:
+    """The cost of each phase of a short solve of snd-5m, the seconds of one empty call to one worker, and the
+    share of a core that the scheduler spends on each worker during passes."""
     samples: dict[str, list[Any]] = defaultdict(list)
     trips: list[float] = []
     with cluster(count) as (client, scheduler), ExitStack() as stack:
@@ -189,10 +191,12 @@ def costs(folder: Path, count: int) -> tuple[dict[str, Cost], float]:
 
         def timed(name: str, usual: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any, **options: Any) -> Any:
-                others, own = np.array([cpu(scheduler), cpu(*workers)]), time.process_time()
+                others = np.array([cpu(scheduler), cpu(*workers), time.perf_counter()])
+                own, whole = time.thread_time(), time.process_time()
                 answer = usual(*arguments, **options)
-                own = time.process_time() - own
-                samples[name].append([own, *([cpu(scheduler), cpu(*workers)] - others)])
+                own, whole = time.thread_time() - own, time.process_time() - whole
+                others = [cpu(scheduler), cpu(*workers), time.perf_counter()] - others
+                samples[name].append([own, whole - own, *others])
                 return answer
 
             return call
@@ -213,7 +217,13 @@ def costs(folder: Path, count: int) -> tuple[dict[str, Cost], float]:
             ooc.solve(ooc.generate_snd(*SMALL), scheduler=client, **options)
             if not iterations:
                 samples.clear()
-    return {name: Cost(*np.mean(samples[name], axis=0)) for name in PHASES}, float(np.median(trips))
+    means = {name: np.mean(samples[name], axis=0) for name in PHASES}
+    heartbeats = means["pass"][2] / means["pass"][4]  # a pass sends the scheduler nothing
+    found = {
+        name: Cost(driver, calls, max(scheduling - heartbeats * seconds, 0.0), working)
+        for name, (driver, calls, scheduling, working, seconds) in means.items()
+    }
+    return found, float(np.median(trips)), heartbeats / count
 
 
 class Large(NamedTuple):
@@ -286,23 +296,22 @@ def large(folder: Path) -> Large:
 
 
 def scale(folder: Path, given: argparse.Namespace) -> bool:
-    print("MEASURED on snd-5m, in CPU ms of the driver / the scheduler / all workers:")
-    found, trips = zip(*(costs(folder, count) for count in COUNTS), strict=True)
+    print("MEASURED on snd-5m, in CPU ms of the driver / its calls / the scheduler / all workers:")
+    found, trips, heartbeats = zip(*(costs(folder, count) for count in COUNTS), strict=True)
+    size = group_size(WORKERS)
+    chained = -(-WORKERS // size) + size - 1  # the driver's calls, and then those of the last group's first
     serial, shared = {}, {}
     for name in PHASES:
         rows = [own[name] for own in found]
-        slope, fixed = np.polyfit(COUNTS, [cost.driver for cost in rows], 1)
-        if name != "pass":  # a pass sends the scheduler nothing: what it spends meanwhile is on heartbeats
-            slope, fixed = np.polyfit(COUNTS, [cost.driver + cost.scheduler for cost in rows], 1)
-        serial[name], shared[name] = max(fixed, 0) + WORKERS * max(slope, 0), rows[-1].workers
-        cells = (
-            f"{n}: " + " / ".join(f"{1e3 * t:.1f}" for t in c) for n, c in zip(COUNTS, rows, strict=True)
-        )
-        print(
-            f"  {name:<10} {'; '.join(cells)}; serial {1e3 * fixed:.1f} + {1e3 * slope:.2f} for each worker"
-        )
-    trip = float(np.median(trips))
+        each, fixed = np.maximum(np.polyfit(COUNTS, np.array(rows)[:, :3], 1), 0)
+        counts = WORKERS, chained if name == "pass" else WORKERS, WORKERS
+        serial[name], shared[name] = fixed.sum() + each @ counts, rows[0].workers
+        print(f"  {name}: serial at {WORKERS} workers {1e3 * serial[name]:.0f}")
+        for label, row in zip((*COUNTS, "fixed", "each"), (*rows, fixed, each), strict=True):
+            print(f"    {label:>5}: " + " / ".join(f"{1e3 * seconds:.2f}" for seconds in row))
+    trip, busy = float(np.median(trips)), WORKERS * float(np.mean(heartbeats))
     print(f"  a round trip to one worker takes {1e3 * trip:.2f} ms")
+    print(f"  heartbeats at this rate would take {busy:.2f} of the scheduler's core, and delay no pass")
     real = large(folder)
     print(
         f"MEASURED on snd-t5-l4: preparing {real.preparing:.1f} s, starting {real.starting:.1f} s; "
@@ -315,7 +324,7 @@ def scale(folder: Path, given: argparse.Namespace) -> bool:
         in_workers = shared[name] * growth * real.imbalance / WORKERS
         return serial[name] + max(in_workers, size / given.bandwidth)
 
-    calls = real.passes * (serial["pass"] + trip + LATENCY)
+    calls = real.passes * (serial["pass"] + 2 * (trip + LATENCY))
     iteration, checkpoint = real.busiest + real.top + calls, once("checkpoint", real.iterate_bytes)
     parts = {
         "preparing + start + starting": real.preparing + serial["start"] + real.starting + 2 * calls,
@@ -328,8 +337,10 @@ def scale(folder: Path, given: argparse.Namespace) -> bool:
     print(
         f"ESTIMATE, not a measurement, for {WORKERS} workers of one thread, {given.iterations} iterations "
         f"and shared storage of {given.bandwidth / 1e9:g} GB/s:\n"
-        f"  serial = fixed + {WORKERS} x for each worker; none of it is taken to overlap with the workers\n"
-        f"  iteration = busiest + top + passes x (serial + round trip + {1e3 * LATENCY:g} ms of network) = "
+        f"  serial = fixed + {WORKERS} x each, but with {chained} calls one after another in a pass;\n"
+        "    none of it is taken to overlap with the workers\n"
+        f"  iteration = busiest + top + passes x (serial + 2 x (round trip + {1e3 * LATENCY:g} ms of network"
+        ")) = "
         f"{real.busiest:.3f} + {real.top:.3f} + {calls:.3f} = {iteration:.3f} s\n"
         f"  checkpoint, check, saving = serial + max(the workers' time, scaled by size, bytes / bandwidth); "
         f"a checkpoint takes {checkpoint:.1f} s"

@@ -4,7 +4,9 @@ Calls go straight to the workers, since a task would cost the scheduler more tim
 """
 
 import asyncio
+import contextvars
 import gc
+import math
 import pickle
 import threading
 import time
@@ -15,7 +17,7 @@ from concurrent import futures
 from contextlib import ExitStack, suppress
 from typing import Any, Protocol
 
-from distributed import Actor, Client, get_worker, secede
+from distributed import Actor, Client, get_worker, secede, wait
 
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.cluster.connection import cluster_errors
@@ -24,6 +26,7 @@ from ooc_storage import StorageError
 
 LOOK_SECONDS = 0.1  # between looks at calls that have not ended
 DIRECT_SECONDS = 5.0  # for a worker to answer this process itself; otherwise calls go through the scheduler
+FEW_WORKERS = 12  # that the driver calls itself
 Address = tuple[str, str]  # of a worker, and its actor's key
 Pending = Mapping[int, Any]  # the futures of some workers' calls
 
@@ -59,13 +62,26 @@ class _Server:
             lambda: pickle.loads(pickled)(place, folder, self._poll, self._borrow)
         )
 
-    async def answer(self, serial: int, request: bytes) -> bytes:
+    async def answer(self, call: bytes) -> bytes:
+        """The first request is this worker's, and it passes any others on."""
+        serial, ((place, request), *others) = pickle.loads(call)
+
         def answer() -> bytes:
             self._current = serial
             self._poll()
-            return self._served.result().answer(request)
+            return pickle.dumps([(place, self._served.result().answer(request))])
 
-        return await asyncio.wrap_future(self._working.submit(answer))
+        relayed = [self._call(other[0], "answer", pickle.dumps((serial, [other]))) for other in others]
+        if relayed:
+            await asyncio.sleep(0.001)  # they leave before this worker's own task competes for the GIL
+        replies = await asyncio.gather(asyncio.wrap_future(self._working.submit(answer)), *relayed)
+        return pickle.dumps([reply for own in replies for reply in pickle.loads(own)])
+
+    def _call(self, worker: int, method: str, *arguments: Any) -> Any:
+        def call() -> Any:
+            return getattr(Actor(RunActor, *self._peers[worker], self._worker), method)(*arguments)
+
+        return contextvars.Context().run(call)  # in the worker's context, Dask would open a client for it
 
     async def lend(self, vector: str, number: int) -> Any:
         return await asyncio.wrap_future(
@@ -81,7 +97,7 @@ class _Server:
 
     def _borrow(self, worker: int, vector: str, number: int) -> Any:
         """The driver hears of a lost worker, and then ends this wait."""
-        pending = {worker: Actor(RunActor, *self._peers[worker], self._worker).lend(vector, number)}
+        pending = {worker: self._call(worker, "lend", vector, number)}
         return _wait(self._worker.loop.asyncio_loop, pending, lambda _: self._poll())[worker]
 
     def close(self) -> None:
@@ -110,8 +126,8 @@ class RunActor:
         self._server = _Server(_addresses(name, workers.split()), place, pickled)
         weakref.finalize(self, threading.Thread(target=self._server.close, daemon=True).start).atexit = False
 
-    async def answer(self, serial: int, request: bytes) -> bytes:
-        return await self._server.answer(serial, request)
+    async def answer(self, call: bytes) -> bytes:
+        return await self._server.answer(call)
 
     async def lend(self, vector: str, number: int) -> Any:
         return await self._server.lend(vector, number)
@@ -126,6 +142,11 @@ class RunActor:
 
     async def close(self) -> None:
         await asyncio.to_thread(self._server.close)
+
+
+def group_size(workers: int) -> int:
+    """The driver calls one worker of each group, which calls the rest. So 100 cost the time of 19 calls."""
+    return 1 if workers <= FEW_WORKERS else math.ceil(math.sqrt(workers))
 
 
 def _addresses(name: str, workers: Sequence[str]) -> list[Address]:
@@ -174,12 +195,13 @@ class Actors(ExitStack):
             arguments = name, " ".join(workers), place, sent  # Dask would search a list for keys
             self._created.append(client.submit(RunActor, *arguments, key=key, workers=[worker], actor=True))
             self.callback(self._created[-1].release)
-        while not all(future.status == "finished" for future in self._created):
-            if any(f.status not in ("pending", "finished") for f in self._created) or set(workers) - set(
-                client.nthreads()
-            ):
+        while True:
+            with suppress(TimeoutError, futures.CancelledError), client.as_current():
+                wait(self._created, LOOK_SECONDS)
+                break
+            if set(workers) - set(client.nthreads()) or any(future.cancelled() for future in self._created):
                 raise WorkersChangedError("a worker was lost")
-            time.sleep(LOOK_SECONDS / 10)
+        self._require(range(len(workers)))
         sent.release()
 
     def _choose_route(self) -> None:
@@ -198,17 +220,29 @@ class Actors(ExitStack):
     def ask(self, requests: Mapping[int, bytes], look: Callable[[int], None]) -> dict[int, bytes]:
         """`look` is told how many have answered, and may raise. No worker is still at work after an error."""
         self._serial = serial = self._serial + 1
+        items, size = list(requests.items()), group_size(len(requests))
+        groups = {items[first][0]: items[first : first + size] for first in range(0, len(items), size)}
+
+        def send() -> Pending:
+            return {
+                first: self._actors[first].answer(pickle.dumps((serial, own)))
+                for first, own in groups.items()
+            }
+
         try:
-            return self._call(requests, lambda place, actor: actor.answer(serial, requests[place]), look)
+            replies = self._call(requests, send, lambda done: look(min(done * size, len(items))))
         except Exception:
             self._tell(lambda actor: actor.abandon(serial))
             raise
+        return dict(reply for own in replies.values() for reply in pickle.loads(own))
 
     def borrow(self, worker: int, vector: str, number: int) -> Any:
-        return self._call([worker], lambda _, actor: actor.lend(vector, number), lambda _: None)[worker]
+        return self._call(
+            [worker], lambda: {worker: self._actors[worker].lend(vector, number)}, lambda _: None
+        )[worker]
 
     def _call(
-        self, places: Iterable[int], call: Callable[[int, Any], Any], look: Callable[[int], None]
+        self, places: Iterable[int], send: Callable[[], Pending], look: Callable[[int], None]
     ) -> dict[int, Any]:
         def watch(done: int) -> None:
             self._require(places)
@@ -216,7 +250,7 @@ class Actors(ExitStack):
 
         self._require(places)
         try:
-            return _wait(self._loop, {place: call(place, self._actors[place]) for place in places}, watch)
+            return _wait(self._loop, send(), watch)
         except OSError:
             raise WorkersChangedError("a worker was lost") from None
         except RuntimeError:

@@ -109,6 +109,8 @@ def test_the_answer_is_that_of_the_threads(client, case, monkeypatch):
     make, options = CASES[case]
     if case == "cut":
         structured.force_cuts(monkeypatch)
+    if case in ("presolved", "condensed"):  # one worker then calls the other
+        monkeypatch.setattr(actors, "FEW_WORKERS", 1)
     if case == "coupled":  # its resident arrays then travel in several rounds
         monkeypatch.setattr(executor, "EXCHANGE_BYTES", 2**13)
     threaded = ooc.solve(make(), threads=2, **options)
@@ -214,6 +216,7 @@ def test_workers_share_a_bucket(client, bucket):
 def test_a_lost_worker_costs_the_iterations_since_the_checkpoint(client, monkeypatch, notes):
     """There is no folder of the user's. The replacement takes part from the next checkpoint on."""
     shown = []
+    monkeypatch.setattr(actors, "FEW_WORKERS", 1)
 
     def watch(event):
         if event["event"] == "iteration":
