@@ -83,7 +83,7 @@ class Executor(ExitStack, Generic[AnyProgram]):
             problem, self.chunks, arena_bytes, plan.resident, environment.scratch, environment.traffic
         )
         streaming = None if self.program.calls_highs else plan.streaming
-        self.workspace.is_direct = streaming is not None and streaming.is_direct
+        self.workspace.direct = frozenset() if streaming is None else streaming.direct
         self._buffers = None if streaming is None else BufferPool(streaming.pool_bytes)
         self._passes = 0
         self.scheduler = Scheduler(self.chunks, plan.threads, plan.message_bytes, plan.wave_bytes)

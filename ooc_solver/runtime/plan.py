@@ -31,7 +31,7 @@ AMPLE_CHUNK = 32 * MIB  # larger ones may not crowd out the vectors
 CRAMPED_CHUNK = 8 * MIB  # below this, a large tree spends more time in Python than in its kernels
 SMALLEST_CHUNK = MIB
 FEW_CHUNKS = 100
-DIRECT_RATIO = 4  # a page cache with room for less than this part of what streams costs more than it saves
+CACHE_SHARE = 0.9  # of the free memory beyond the budget, which the page cache is expected to get
 TASKS_EACH = 2  # for each worker, so that none waits long for the last
 SUBTREES_EACH = 5  # for each worker at least, so that their shares can be made nearly equal
 SHORTEST_TASK = 3e6  # nanoseconds of work in an iteration, below which threads do not pay
@@ -100,7 +100,7 @@ class Streaming(NamedTuple):
     """How records move if the page cache cannot hold them all."""
 
     pool_bytes: int  # for reading ahead and writing behind
-    is_direct: bool  # past the page cache
+    direct: frozenset[str]  # the vectors that go past the page cache
 
 
 @dataclass(frozen=True)
@@ -189,33 +189,46 @@ class Planner:
             return plan
         if is_compiler_idle and self.total(plan.node_bytes) > LARGEST_CHUNK:
             budget = plan.budget + COMPILER
-            if plan.chunk_bytes < CRAMPED_CHUNK or plan.threads < most_threads:
-                plan = replace(self.plan(budget, most_threads), minimum_bytes=plan.minimum_bytes)
-            else:
-                plan = self._refilled(replace(plan, budget=budget), {})
+            roomy = replace(self.plan(budget, most_threads), minimum_bytes=plan.minimum_bytes)
+            is_cramped = (
+                plan.chunk_bytes < min(CRAMPED_CHUNK, roomy.chunk_bytes)
+                or plan.threads < roomy.threads
+                or plan.components["model"] < roomy.components["model"]  # more tables are held whole
+            )
+            plan = roomy if is_cramped else self._refilled(replace(plan, budget=budget), {})
         return self._for_page_cache(plan)
 
     def _for_page_cache(self, plan: Plan) -> Plan:
         """Where the page cache holds all that streams, threads would only add to the work."""
         needs = plan.needs
-        streamed = {
-            vector: self.total(vector.node_bytes) - plan.resident[vector.name] for vector in needs.vectors
-        }
-        cache = max(machine.free_memory() - plan.projected_bytes, 0)
-        if sum(streamed.values()) <= cache:
+        if not self._uncached(plan) & {vector.name for vector in needs.vectors}:
             return plan
         # A page for each record in a task's own buffer, and the threads.
         alignment = PAGE_BYTES * len(plan.resident)
         overhead = plan.threads * alignment + (READERS + WRITERS) * MIB // 4
         if (room := plan.components["vectors"] - overhead) < 0:
             return plan
-        families = {vector.family for vector, size in streamed.items() if size}
+        families = {
+            vector.family
+            for vector in needs.vectors
+            if plan.resident[vector.name] < self.total(vector.node_bytes)
+        }
         per_node = _largest(*(own.record_bytes(families) for own in needs.declarations.values()))
         per_task = int(np.max(np.divide(per_node, plan.node_bytes)) * plan.arena_bytes) + alignment
         pool = min((1 + TASKS_AHEAD) * plan.threads * per_task, room // 2)
-        streaming = Streaming(pool, is_direct=sum(streamed.values()) > DIRECT_RATIO * cache)
-        plan = replace(plan, streaming=streaming, arena_bytes=plan.arena_bytes + alignment)
-        return self._refilled(plan, {"streaming": pool + overhead})
+        plan = self._refilled(plan, {"streaming": pool + overhead})
+        streaming = Streaming(pool, self._uncached(plan))
+        return replace(plan, streaming=streaming, arena_bytes=plan.arena_bytes + alignment)
+
+    def _uncached(self, plan: Plan) -> frozenset[str]:
+        """The page cache takes whole vectors while they fit. Replacing pages costs more than direct I/O."""
+        room, names = CACHE_SHARE * max(machine.free_memory() - plan.projected_bytes, 0), set()
+        for vector in (*plan.needs.vectors, *plan.needs.spare_vectors):
+            if (size := self.total(vector.node_bytes) - plan.resident[vector.name]) > room:
+                names.add(vector.name)
+            else:
+                room -= size
+        return frozenset(names)
 
     def _refilled(self, plan: Plan, added: Mapping[str, int]) -> Plan:
         components = {name: size for name, size in plan.components.items() if name != "vectors"}

@@ -80,7 +80,7 @@ class Workspace:
         traffic: Traffic,
     ) -> None:
         self.streamer: Streamer | None = None  # of the present pass, if the page cache is short
-        self.is_direct = False
+        self.direct: frozenset[str] = frozenset()  # the vectors that go past the page cache
         self.chunks, self.scratch = chunks, scratch
         self.parent_classes = [node_class.parent for node_class in problem.classes]
         self.arena, self.traffic = Arena(arena_bytes), traffic
@@ -95,7 +95,7 @@ class Workspace:
         return self.streamer.open(kind, number, self.arena)
 
     def retire(self, vector: Vector, number: int) -> None:
-        if self.streamer is not None:
+        if vector.name in self.direct:  # in case the file system has refused that
             self.records(vector).evict(number)
 
     def records(self, vector: Vector) -> Records:
@@ -112,7 +112,7 @@ class Workspace:
                 path = None if self.scratch is None else self.scratch / vector.name
                 records = Records(lengths, vector.dtype, resident, path, self.traffic)
                 if owner == vector.name:  # a family may have more members than a process may have open files
-                    records.keep_open(self.is_direct)
+                    records.keep_open(vector.name in self.direct)
                 self._records[vector.name] = records
             return self._records[vector.name]
 

@@ -152,7 +152,7 @@ def summarise(method: Method, options: Options, preparing_bytes: int, notes: lis
         "projected_memory_bytes": max(sum(components.values()), plan.setup_bytes - unused, preparing),
         "minimum_memory_bytes": max(plan.minimum_bytes, preparing),
         "scratch_bytes": plan.scratch_bytes,
-        "direct_io": plan.streaming is not None and plan.streaming.is_direct,
+        "direct_io": plan.streaming is not None,
         "method": options.method,
         "blocks": notes,
         "linking": method.linking,
@@ -183,7 +183,7 @@ def describe(summary: dict[str, Any]) -> str:
         f"streams through {size['scratch_bytes']} of scratch" if summary["scratch_bytes"] else "all in RAM"
     )
     if summary.get("direct_io"):
-        storage += ", past the page cache"
+        storage += ", more than the page cache can hold"
     lines = [
         "Tree     {nodes:,} nodes, {scenarios:,} scenarios, {stages:,} stages".format(**summary),
         "Model    {variables:,} variables, {constraints:,} constraints, {nonzeros:,} nonzeros".format(

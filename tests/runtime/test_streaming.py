@@ -13,14 +13,17 @@ import ooc_solver as ooc
 from cases.support import network, solved, watched
 from ooc_solver.ipm import method, termination
 from ooc_solver.ipm import planning as ipm_planning
+from ooc_solver.options import Options
 from ooc_solver.runtime import machine
 from ooc_solver.runtime import plan as planning
 from ooc_solver.runtime.streaming import BufferPool
 from ooc_solver.sizes import KIB, MIB
 from ooc_solver.solver import checkpoint
+from ooc_solver.solver.planning import plan_best
 from ooc_storage import PAGE_BYTES, DamageError, DiskFullError, Records
 
 PROBLEM = network(stages=3, branches=2)
+DIRECT = frozenset({"data", "factor", "iterate-0", "iterate-1", "iterate-2"})
 
 
 @pytest.fixture
@@ -65,9 +68,9 @@ def test_the_answer_does_not_depend_on_how_records_move(stream, movers, threads)
     options = dict(threads=threads, max_iterations=3)
     stream(None)
     plain = ooc.solve(PROBLEM, **options)
-    for pool, is_direct in ((0, True), (24 * KIB, False), (MIB, True)):
+    for pool, direct in ((0, DIRECT), (24 * KIB, frozenset()), (MIB, DIRECT)):
         movers.clear()
-        stream(planning.Streaming(pool, is_direct), share=0.5)
+        stream(planning.Streaming(pool, direct), share=0.5)
         result = ooc.solve(PROBLEM, **options)
         assert (result.objective, result.gap) == (plain.objective, plain.gap)
         assert ({"ooc-reader", "ooc-writer"} <= movers) == (pool > 0)
@@ -75,13 +78,13 @@ def test_the_answer_does_not_depend_on_how_records_move(stream, movers, threads)
 
 
 def test_a_solve_past_the_page_cache_is_optimal(stream):
-    stream(planning.Streaming(MIB, is_direct=True))
+    stream(planning.Streaming(MIB, DIRECT))
     solved(network(), threads=2, tol=1e-7)
 
 
 @pytest.mark.parametrize("failure", [DiskFullError, DamageError])
 def test_a_failure_on_another_thread_ends_the_solve_with_a_checkpoint(tmp_path, monkeypatch, stream, failure):
-    stream(planning.Streaming(MIB, is_direct=True))
+    stream(planning.Streaming(MIB, DIRECT))
     name, thread = ("pwritev", "ooc-writer") if failure is DiskFullError else ("preadv", "ooc-reader")
     usual = getattr(os, name)
 
@@ -140,21 +143,22 @@ def test_commits_without_a_copy_keep_to_their_share_of_the_time(tmp_path, monkey
 
 
 def test_the_plan_follows_the_page_cache_and_the_compiler(monkeypatch):
-    problem, plans = ooc.generate_snd(3, 4, 20, 20, 100, 400), {}
+    problem, plans = ooc.generate_snd(3, 4, 20, 20, 100, 400), []
     budget = ooc.plan(problem)["minimum_memory_bytes"] + 48 * MIB
-    for is_idle, free in ((False, 2**40), (False, budget + 150 * MIB), (False, 0), (True, 2**40)):
+    for is_idle, free in ((False, 2**40), (False, budget + 450 * MIB), (False, 0), (True, 2**40)):
         monkeypatch.setattr(method, "will_not_compile", lambda _, is_idle=is_idle: is_idle)
         monkeypatch.setattr(machine, "free_memory", lambda free=free: free)
-        plans[is_idle, free] = plan = ooc.plan(problem, memory=budget, threads=1)
-        assert sum(plan["components"].values()) <= budget
-    ample, short, useless, idle = plans.values()
-    assert [("streaming" in plan["components"], plan["direct_io"]) for plan in (ample, short, useless)] == [
-        (False, False),
-        (True, False),
-        (True, True),
-    ]
-    assert idle["chunk_bytes"] == ample["chunk_bytes"] == useless["chunk_bytes"]
-    assert idle["components"]["vectors"] == ample["components"]["vectors"] + planning.COMPILER
+        _, chosen = plan_best(problem, Options.of(budget, 1))
+        assert sum(chosen.expected_components().values()) <= budget
+        plans.append(chosen.plan)
+    ample, short, useless, idle = plans
+    assert ample.streaming is None and 0 < short.streaming.pool_bytes < short.components["streaming"]
+    assert (
+        "iterate-1" in short.streaming.direct
+        and "iterate-0" in useless.streaming.direct - short.streaming.direct
+    )
+    assert idle.chunk_bytes == ample.chunk_bytes == useless.chunk_bytes
+    assert idle.components["vectors"] == ample.components["vectors"] + planning.COMPILER
 
 
 def test_the_pool_never_hands_out_a_page_twice():

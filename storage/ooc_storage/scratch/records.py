@@ -14,7 +14,7 @@ from ooc_storage.places.locations import locate
 from ooc_storage.places.place import Location, Place
 from ooc_storage.places.traffic import Traffic
 from ooc_storage.scratch.chunk_files import ChunkFiles
-from ooc_storage.scratch.paged_file import PAGE_BYTES
+from ooc_storage.scratch.paged_file import PAGE_BYTES, aligned_bytes
 from ooc_storage.scratch.record_store import RecordStore
 from ooc_storage.scratch.shard import CHUNK_PAGES, CODEC, Shard
 
@@ -112,7 +112,11 @@ class Records:
         if record >= self.resident:
             return allocate(int(self.lengths[record]), self.dtype)
         if record not in self._arrays:
-            self._arrays[record] = np.empty(self.lengths[record], self.dtype)
+            size = int(self.lengths[record]) * self.dtype.itemsize
+            is_large = size >= CHUNK_PAGES * PAGE_BYTES  # and so worth aligning, for `persist`
+            self._arrays[record] = (aligned_bytes(size) if is_large else np.empty(size, "u1")).view(
+                self.dtype
+            )
         return self._arrays[record]
 
     def write(self, record: int, array: NDArray[Any]) -> None:
