@@ -145,7 +145,7 @@ def test_commits_without_a_copy_keep_to_their_share_of_the_time(tmp_path, monkey
 def test_the_plan_follows_the_page_cache_and_the_compiler(monkeypatch):
     problem, plans = ooc.generate_snd(3, 4, 20, 20, 100, 400), []
     budget = ooc.plan(problem)["minimum_memory_bytes"] + 48 * MIB
-    for is_idle, free in ((False, 2**40), (False, budget + 450 * MIB), (False, 0), (True, 2**40)):
+    for is_idle, free in ((False, 2**40), (False, budget + 150 * MIB), (False, 0), (True, 2**40)):
         monkeypatch.setattr(method, "will_not_compile", lambda _, is_idle=is_idle: is_idle)
         monkeypatch.setattr(machine, "free_memory", lambda free=free: free)
         _, chosen = plan_best(problem, Options.of(budget, 1))
