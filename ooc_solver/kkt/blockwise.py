@@ -33,7 +33,8 @@ class Blockwise:
         self.orderings = [self._distinct[shape] for shape in self._factored]
         self.blocks: list[Block] = []
         widths = [
-            (o.head, o.head_entries * (not self.is_rebuilt(o)), o.packed_entries) for o in self.orderings
+            (o.head, o.head_entries * (not self.is_rebuilt(o)), o.sizes.entries, o.packed_entries)
+            for o in self.orderings
         ]
         self._factor = Vector("factor", widths)
         self._slots = Vector.several("rhs", SLOTS, [(s.rows, len(s.augmented)) for s in shapes])

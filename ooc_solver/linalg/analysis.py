@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ooc_solver.arrays import Bools, Floats, Ints
-from ooc_solver.linalg.cholmod import Supernodal
-from ooc_solver.linalg.ordering import PANEL_COLUMNS, PANEL_ROWS, Ordering
+from ooc_solver.linalg.ordering import PANEL_COLUMNS, PANEL_ROWS, Ordering, SupernodeSizes
 from ooc_solver.linalg.runs import NO_STEP, find_runs
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.symbolic import Elimination
@@ -32,7 +32,7 @@ class Assembly(NamedTuple):
 
 
 class Head(NamedTuple):
-    """The sparse columns. Each lists positions in the head, then the front's pivots, then the border."""
+    """The sparse columns. Each lists positions in the head, then the later pivots, then the border."""
 
     start: Ints
     front_start: Ints
@@ -62,21 +62,30 @@ class Unknowns(NamedTuple):
     augmented_position: Ints
 
 
-class Leading(NamedTuple):
-    """The head's own square as CHOLMOD wants it: `source` indexes the pivots followed by the entries."""
+class Supernodes(NamedTuple):
+    """In postorder. Each `start` has one more item than there are supernodes."""
 
-    cholesky: Supernodal
-    source: Ints
+    start: Ints  # the position of the first pivot
+    negative: Ints  # how many of the pivots are; they come first
+    parent: Ints  # or the count of supernodes, for the front
+    row_start: Ints
+    rows: Ints  # the positions beneath the pivots
+    stored_rows: Ints  # how many of those are not the border's
+    column_start: Ints
+    columns: Ints  # of the head, whose first entry beyond the head is in this supernode
+    entry_start: Ints
+    entry_target: Ints  # where each of the matrix's own entries goes in the supernode's front
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
     unknowns: Unknowns
     head: Head
+    supernodes: Supernodes
     front: Front
     head_assembly: Assembly
-    front_assembly: Assembly
-    leading: Leading | None
+    front_assembly: Assembly  # its targets go on after the front, with the supernodes' own entries
+    sizes: SupernodeSizes
 
 
 def index_bytes(shape: Shape, ordering: Ordering) -> int:
@@ -84,25 +93,35 @@ def index_bytes(shape: Shape, ordering: Ordering) -> int:
     lengths = np.bincount(shape.W.columns, minlength=shape.columns)[~shape.is_augmented]
     pairs = int((lengths * (lengths - 1) // 2).sum())
     direct = len(shape.W) - int(lengths.sum()) + len(shape.T) + len(shape.Q)
-    per_entry = 4 if ordering.head_is_diagonal else 24 if ordering.supernodal else 12
-    return 16 * pairs + 8 * direct + per_entry * ordering.head_entries + 64 * shape.unknowns
+    per_entry, sizes = 4 if ordering.head_is_diagonal else 12, ordering.sizes
+    supernodes = 4 * (sizes.rows + sizes.own_entries) + 32 * len(ordering.supernodes)
+    return 16 * pairs + 8 * direct + per_entry * ordering.head_entries + supernodes + 64 * shape.unknowns
 
 
 def analyse(shape: Shape, ordering: Ordering) -> Block:
-    size = ordering.head
+    size, last, graph = ordering.head, ordering.front_start, shape.graph()
     position = np.argsort(ordering.order)
-    start, rows = Elimination(shape.graph(), ordering.order, size).entries()
+    tree = Elimination(graph, ordering.order, size, ordering.supernodes)
+    starts, all_rows = tree.entries()
+    start, rows = starts[: size + 1], all_rows[: starts[size]].copy()
     columns = np.repeat(np.arange(size), np.diff(start))
     keys = columns * len(position) + rows
     head = _head(shape, ordering, start, rows, columns)
+    own_keys = _own_entries(graph, ordering, position)
+    below = starts[size:] - starts[size], all_rows[starts[size] :]
+    supernodes = _supernodes(shape, ordering, head, *below, own_keys)
+    del graph, tree
 
     def place(first: Ints, second: Ints) -> tuple[Bools, Ints]:
-        """Whether each entry lies in the head, and its index there or in the front."""
+        """Whether each entry lies in the head, and its index there, or in the front and what follows it."""
         column = np.minimum(position[first], position[second])
         row = np.maximum(position[first], position[second])
-        in_head = column < size
-        target = (column - size) * ordering.front + row - size
+        in_head, between = column < size, (column >= size) & (column < last)
+        target = (column - last) * ordering.front + row - last
         target[in_head] = np.searchsorted(keys, column[in_head] * len(position) + row[in_head])
+        target[between] = ordering.front**2 + own_keys.searchsorted(
+            column[between] * len(position) + row[between]
+        )
         return in_head, target
 
     left, right = shape.pairs()
@@ -121,10 +140,11 @@ def analyse(shape: Shape, ordering: Ordering) -> Block:
             *map(_indices, (position[: shape.rows], shape.augmented, position[shape.rows : shape.unknowns]))
         ),
         head,
+        supernodes,
         _front(shape, ordering, position, head),
         head_assembly,
         front_assembly,
-        _leading(head, target[in_head], columns) if ordering.supernodal else None,
+        ordering.sizes,
     )
 
 
@@ -179,26 +199,59 @@ def _runs(first: Ints, stop: Ints, rows: Ints, columns: Ints, sign: Floats) -> t
     return np.append(starts[begins], len(sign)), is_panel[begins]
 
 
+def _own_entries(graph: sp.csr_array, ordering: Ordering, position: Ints) -> Ints:
+    """The matrix's entries in the supernodes' columns, each as its column times the order, plus its row."""
+    part = graph[ordering.order[ordering.head : ordering.front_start]]
+    columns = np.repeat(np.arange(ordering.head, ordering.front_start), np.diff(part.indptr))
+    rows = position[part.indices]
+    return np.sort((columns * len(position) + rows)[rows > columns])
+
+
+def _supernodes(
+    shape: Shape, ordering: Ordering, head: Head, row_start: Ints, rows: Ints, own_keys: Ints
+) -> Supernodes:
+    own, below, total = ordering.supernodes, np.diff(row_start), len(ordering.order)
+    count, start = len(own), ordering.head + np.concatenate([[0], np.cumsum(own)])
+    numbers = np.arange(count + 1)
+
+    def owner(positions: Ints) -> Ints:
+        return start.searchsorted(positions, "right") - 1
+
+    parent = np.full(count, count)
+    parent[below > 0] = owner(rows[row_start[:-1][below > 0]])
+    row_owner = np.repeat(numbers[:-1], below)
+    negative = owner(ordering.head + np.flatnonzero(ordering.order[start[0] : start[-1]] >= shape.rows))
+    columns = np.flatnonzero(head.front_start < head.start[1:])
+    column_owner = owner(head.position[head.front_start[columns]])
+    by_owner = np.argsort(column_owner, kind="stable")[: np.count_nonzero(column_owner < count)]
+    column, row = np.divmod(own_keys, total)
+    s = owner(column)
+    beneath = own[s] + (row_owner * total + rows).searchsorted(s * total + row) - row_start[s]
+    target = (column - start[s]) * (own + below)[s] + np.where(row < start[s + 1], row - start[s], beneath)
+    arrays = dict(
+        start=start,
+        negative=np.bincount(negative, minlength=count),
+        parent=parent,
+        row_start=row_start,
+        rows=rows,
+        stored_rows=np.bincount(row_owner[rows < shape.unknowns], minlength=count),
+        column_start=column_owner[by_owner].searchsorted(numbers),
+        columns=columns[by_owner],
+        entry_start=s.searchsorted(numbers),
+        entry_target=target,
+    )
+    return Supernodes(**{name: _indices(values) for name, values in arrays.items()})
+
+
 def _front(shape: Shape, ordering: Ordering, position: Ints, head: Head) -> Front:
-    bordered = head.front_start[head.border_start < head.start[1:]]
-    meets_border = (head.position[bordered] < ordering.head + ordering.negative).any()
+    bordered, first = head.front_start[head.border_start < head.start[1:]], ordering.front_start
+    meets_border = first > ordering.head or (head.position[bordered] < first + ordering.negative).any()
     return Front(
         ordering.negative,
         ordering.own,
         ordering.front,
         ordering.front if meets_border else ordering.own,
-        bool((position[shape.T.rows] >= ordering.head).all()),
-        _indices(position[shape.column_unknowns(shape.states)] - ordering.head),
+        bool((position[shape.T.rows] >= first).all()),
+        _indices(position[shape.column_unknowns(shape.states)] - first),
         _indices(shape.border),
     )
-
-
-def _leading(head: Head, targets: Ints, columns: Ints) -> Leading:
-    size = len(head.sign)
-    entries = np.unique(targets)
-    entries = entries[head.position[entries] < size]
-    column = np.concatenate([np.arange(size), columns[entries]])
-    order = np.argsort(column, kind="stable")
-    rows = np.concatenate([np.arange(size), head.position[entries]])[order]
-    source = np.concatenate([np.arange(size), size + entries])[order]
-    return Leading(Supernodal(np.searchsorted(column[order], np.arange(size + 1)), rows), source)

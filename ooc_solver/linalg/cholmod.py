@@ -1,4 +1,4 @@
-"""What scikit-sparse does for us, when it is installed: orderings, and the heads of large blocks."""
+"""What scikit-sparse does for us, when it is installed: fill-reducing orderings."""
 
 from functools import cache
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ooc_solver.arrays import Floats, Ints
+from ooc_solver.arrays import Ints
 
 
 @cache
@@ -49,24 +49,3 @@ def _superlu_order(matrix: sp.csc_matrix) -> Ints:
 def _with_int32(matrix: sp.csc_matrix) -> sp.csc_matrix:
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     return matrix
-
-
-class Supernodal:
-    """Cholesky factors, in the given order, of matrices with one lower-triangular pattern."""
-
-    def __init__(self, starts: Ints, rows: Ints) -> None:
-        self._starts, self._rows = starts.astype(np.int32), rows.astype(np.int32)
-        self._symbolic = _library().analyze(
-            self._matrix(np.ones(len(rows))), mode="supernodal", ordering_method="natural"
-        )
-
-    def _matrix(self, values: Floats) -> sp.csc_matrix:
-        size = len(self._starts) - 1
-        return sp.csc_matrix((values, self._rows, self._starts), shape=(size, size))
-
-    def factor(self, values: Floats) -> sp.csc_matrix | None:
-        """L, perhaps with explicit zeros; None if rounding has made the matrix indefinite."""
-        try:
-            return self._symbolic.cholesky(self._matrix(values)).L()
-        except _library().CholmodNotPositiveDefiniteError:
-            return None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ooc_solver.arrays import Floats
-from ooc_solver.jit import inlined, kernel, vector_kernel
+from ooc_solver.jit import inlined, kernel, signed, vector_kernel
 from ooc_solver.linalg.blas import add_gram, divide_by_transpose
 from ooc_solver.linalg.loops import inner, subtract_scaled
 from ooc_solver.linalg.simd import load, load_first, minus_product, plus_product, splat, store, store_first
@@ -136,24 +136,44 @@ def eliminate(F: Floats, ld: int, lo: int, hi: int, end: int, sign: float, diago
 
 
 @kernel
-def pack(F: Floats, ld: int, order: int, packed: Floats) -> None:
+def copy_lower(F: Floats, ld: int, columns: int, height: int, packed: Floats) -> int:
+    """The first columns, each from the diagonal down to row `height`. Gives the number of entries."""
     at = 0
-    for j in range(order):
+    for j in range(columns):
         column, target = F[j * ld + j :], packed[at:]
-        for i in range(order - j):
+        for i in range(height - j):
             target[i] = column[i]
-        target[0] = 1.0 / column[0]
-        at += order - j
+        at += height - j
+    return at
+
+
+@kernel
+def pack(F: Floats, ld: int, columns: int, height: int, packed: Floats) -> int:
+    for j in range(columns):
+        F[j * ld + j] = 1.0 / F[j * ld + j]
+    return copy_lower(F, ld, columns, height, packed)
+
+
+@inlined
+def forward(packed: Floats, at: int, columns: int, height: int, negative: int, b: Floats) -> int:
+    """Solve with L diag(signs), whose columns start at `at`. Gives where they end."""
+    for j in range(columns):
+        value = b[j] * packed[at]
+        subtract_scaled(b, j + 1, value, packed, at + 1, height - j - 1)
+        b[j] = -value if j < negative else value
+        at += height - j
+    return at
+
+
+@inlined
+def backward(packed: Floats, at: int, columns: int, height: int, b: Floats) -> int:
+    """Solve with L', whose columns end at `at`. Gives where they start."""
+    for j in range(columns - 1, -1, -1):
+        at -= height - j
+        b[j] = (b[j] - inner(packed, at + 1, b, j + 1, height - j - 1)) * packed[at]
+    return at
 
 
 @kernel
 def solve_packed(packed: Floats, order: int, negative: int, b: Floats) -> None:
-    at = 0
-    for j in range(order):
-        value = b[j] * packed[at]
-        subtract_scaled(b, j + 1, value, packed, at + 1, order - j - 1)
-        b[j] = -value if j < negative else value
-        at += order - j
-    for j in range(order - 1, -1, -1):
-        at -= order - j
-        b[j] = (b[j] - inner(packed, at + 1, b, j + 1, order - j - 1)) * packed[at]
+    backward(packed, forward(packed, signed(0), order, order, negative, b), order, order, b)

@@ -1,4 +1,4 @@
-"""Factor the blocks of a run of nodes: a left-looking sparse head, then a dense front."""
+"""Factor the blocks of a run of nodes: a left-looking sparse head, supernodes, then a dense front."""
 
 import math
 from typing import NamedTuple
@@ -8,13 +8,15 @@ import numpy as np
 from ooc_solver.arrays import Allocate, Floats, Ints
 from ooc_solver.jit import inlined, kernel, signed, vector_kernel
 from ooc_solver.linalg import dense
-from ooc_solver.linalg.analysis import Assembly, Block, Front, Head, Leading, Unknowns
+from ooc_solver.linalg.analysis import Assembly, Block, Front, Head, Supernodes, Unknowns
 from ooc_solver.linalg.blas import add_gram
+from ooc_solver.linalg.multifrontal import Frontal, factor_supernodes
 from ooc_solver.linalg.ordering import Ordering
 from ooc_solver.linalg.products import Matrix, Tiled
 from ooc_solver.linalg.runs import DIAGONAL, ROW
 
 PANEL_WIDTH = 128
+_NO_FRONTAL = Frontal(np.zeros(0), np.zeros(0), *np.zeros((3, 0), np.uint32))
 
 
 class Terms(NamedTuple):
@@ -31,6 +33,7 @@ class Terms(NamedTuple):
 class Factors(NamedTuple):
     pivots: Floats  # the head's, inverted
     entries: Floats  # the head's columns, not divided by their pivots
+    supernodes: Floats  # their packed columns, one after another
     packed: Floats  # the front's factor
 
 
@@ -46,8 +49,9 @@ class SchurComplements(NamedTuple):
 
 def workspace_bytes(ordering: Ordering) -> int:
     """The memory that `factor` needs beside its arguments and a diagonal for each node."""
-    cholmod = 48 * ordering.head_entries if ordering.supernodal else 0
-    return 8 * (ordering.front**2 + _panel_entries(ordering.front) + 2 * len(ordering.order)) + cholmod
+    sizes, front = ordering.sizes, ordering.front
+    supernodes = sizes.order * (sizes.order + 1) + sizes.stack + sizes.own_entries + len(ordering.supernodes)
+    return 8 * (front**2 + _panel_entries(front) + 3 * len(ordering.order) + supernodes + 64)
 
 
 def _panel_entries(front: int) -> int:
@@ -57,18 +61,23 @@ def _panel_entries(front: int) -> int:
 def factor(block: Block, terms: Terms, schur: SchurComplements, out: Factors, allocate: Allocate) -> int:
     """Gives the number of pivots that had to be replaced."""
     head, front = block.head, block.front
-    nodes, size = out.pivots.shape
-    diagonal = allocate((nodes, size + front.own))
-    _assemble_diagonal(diagonal, block.unknowns, terms, allocate((size + front.own,)))
+    first = int(block.supernodes.start[-1])
+    diagonal = allocate((len(out.pivots), first + front.own))
+    _assemble_diagonal(diagonal, block.unknowns, terms, allocate((first + front.own,)))
     assemble_head(out.entries, block.head_assembly, terms)
-    is_given = np.zeros(nodes, bool)
-    if block.leading is not None:
-        for node in range(nodes):  # large blocks, so few nodes
-            is_given[node] = _factor_leading(block.leading, head, diagonal[node], out, node)
-    replaced = _factor_heads(head, diagonal, out, is_given, allocate((size + front.size,)))
+    replaced = _factor_heads(head, diagonal, out, allocate((first + front.size,)))
     panel = allocate((_panel_entries(front.size) if head.run_is_panel.any() else 0,))
-    F = allocate((front.size**2,))
-    return replaced + _factor_fronts(head, front, block.front_assembly, terms, schur, diagonal, out, F, panel)
+    F = allocate((front.size**2 + len(block.supernodes.entry_target),))
+    parts, work = (head, block.supernodes, front, block.front_assembly), _frontal(block, allocate)
+    return replaced + _factor_fronts(*parts, terms, schur, diagonal, out, F, panel, work)
+
+
+def _frontal(block: Block, allocate: Allocate) -> Frontal:
+    if not (count := len(block.supernodes.parent)):
+        return _NO_FRONTAL
+    order, positions = block.sizes.order, int(block.supernodes.start[-1]) + block.front.size
+    indices = (allocate((-(-length // 2),)).view(np.uint32) for length in (count, positions, order))
+    return Frontal(allocate((order * order + 8,)), allocate((block.sizes.stack,)), *indices)
 
 
 @inlined
@@ -142,36 +151,13 @@ def assemble_head(entries: Floats, assembly: Assembly, terms: Terms) -> None:
         _assemble(entries[node], assembly, terms, node)
 
 
-def _factor_leading(leading: Leading, head: Head, diagonal: Floats, out: Factors, node: int) -> bool:
-    values = np.concatenate([diagonal[: len(head.sign)], out.entries[node]])[leading.source]
-    L = leading.cholesky.factor(values)
-    if L is None:
-        return False
-    L.sort_indices()
-    _adopt(head, L.indptr, L.indices, L.data, out.pivots[node], out.entries[node])
-    return True
-
-
 @kernel
-def _adopt(head: Head, starts: Ints, rows: Ints, values: Floats, pivots: Floats, entries: Floats) -> None:
-    """Copy a Cholesky factor, whose pattern may be wider, into the head."""
-    for j in range(len(pivots)):
-        at = np.int64(starts[j])
-        root = values[at]
-        pivots[j] = 1.0 / (root * root)
-        for entry in range(head.start[j], head.front_start[j]):
-            while at + 1 < starts[j + 1] and rows[at] < head.position[entry]:
-                at += 1
-            entries[entry] = root * values[at] if rows[at] == head.position[entry] else 0.0
-
-
-@kernel
-def _factor_heads(head: Head, diagonal: Floats, out: Factors, is_given: Ints, work: Floats) -> int:
+def _factor_heads(head: Head, diagonal: Floats, out: Factors, work: Floats) -> int:
     start, position, replaced = head.start, head.position, 0
     for i in range(len(work)):
         work[i] = 0.0
     for node in range(len(diagonal)):
-        pivots, entries, given = out.pivots[node], out.entries[node], is_given[node]
+        pivots, entries = out.pivots[node], out.entries[node]
         for j in range(len(pivots)):
             pivot, sign = diagonal[node, j], head.sign[j]
             size = abs(pivot)
@@ -180,26 +166,28 @@ def _factor_heads(head: Head, diagonal: Floats, out: Factors, is_given: Ints, wo
                 multiplier = entries[first] * pivots[k]
                 pivot -= multiplier * entries[first]
                 size = max(size, abs(pivot))
-                for entry in range(head.front_start[k] if given else np.uint32(first + 1), start[k + 1]):
+                for entry in range(np.uint32(first + 1), start[k + 1]):
                     work[position[entry]] += multiplier * entries[entry]
             if head.row_start[j] < head.row_start[j + 1]:
                 for entry in range(start[j], start[j + 1]):
                     entries[entry] -= work[position[entry]]
                     work[position[entry]] = 0.0
-            if not given:
-                safe = dense.safe_pivot(sign * pivot, size)
-                pivots[j] = sign / safe
-                replaced += safe != sign * pivot
+            safe = dense.safe_pivot(sign * pivot, size)
+            pivots[j] = sign / safe
+            replaced += safe != sign * pivot
     return replaced
 
 
 @kernel
 def _subtract_columns(
-    F: Floats, ld: int, head: Head, lo: int, hi: int, pivots: Floats, entries: Floats
+    F: Floats, ld: int, size: int, head: Head, lo: int, hi: int, pivots: Floats, entries: Floats
 ) -> None:
-    position, size = head.position, len(pivots)
+    """The front starts at position `size`. A column that reaches a supernode has gone to that."""
+    position = head.position
     for j in range(lo, hi):
         stop = head.start[j + 1]
+        if head.front_start[j] == stop or position[head.front_start[j]] < size:
+            continue
         for left in range(head.front_start[j], stop):
             multiplier = entries[left] * pivots[j]
             offset = (position[left] - size) * ld - size
@@ -209,10 +197,12 @@ def _subtract_columns(
 
 @kernel
 def _subtract_panel(
-    F: Floats, ld: int, head: Head, lo: int, hi: int, pivots: Floats, entries: Floats, work: Floats
+    F: Floats, ld: int, size: int, head: Head, lo: int, hi: int, pivots: Floats, entries: Floats, work: Floats
 ) -> None:
     position = head.position[head.front_start[lo] : head.start[lo + 1]]
-    count, size = len(position), len(pivots)
+    if position[0] < size:
+        return
+    count = len(position)
     gram, panel = work[: count * count], work[count * count :]
     for i in range(len(gram)):
         gram[i] = 0.0
@@ -254,6 +244,7 @@ def _add_share(H: Floats, states: int, branch_probability: float, F: Floats, fro
 @kernel
 def _factor_fronts(
     head: Head,
+    supernodes: Supernodes,
     front: Front,
     assembly: Assembly,
     terms: Terms,
@@ -262,11 +253,12 @@ def _factor_fronts(
     out: Factors,
     F: Floats,
     work: Floats,
+    frontal: Frontal,
 ) -> int:
-    ld, zero, replaced = front.size, signed(0), 0
+    ld, first, zero, replaced = front.size, signed(supernodes.start[-1]), signed(0), 0
     for node in range(len(diagonal)):
         pivots, entries = out.pivots[node], out.entries[node]
-        own_diagonal = diagonal[node, len(pivots) :]
+        own_diagonal = diagonal[node, first:]
         _assemble(F, assembly, terms, node)
         for j in range(front.own):
             F[j * ld + j] = own_diagonal[j]
@@ -274,12 +266,17 @@ def _factor_fronts(
         for run in range(len(head.run_is_panel)):
             lo, hi = signed(head.run_start[run]), signed(head.run_start[run + 1])
             if head.run_is_panel[run]:
-                _subtract_panel(F, ld, head, lo, hi, pivots, entries, work)
+                _subtract_panel(F, ld, first, head, lo, hi, pivots, entries, work)
             else:
-                _subtract_columns(F, ld, head, lo, hi, pivots, entries)
+                _subtract_columns(F, ld, first, head, lo, hi, pivots, entries)
+        if len(supernodes.parent):
+            stored = out.supernodes[node]
+            replaced += factor_supernodes(
+                supernodes, head, pivots, entries, diagonal[node], F, ld, stored, frontal
+            )
         replaced += dense.eliminate(F, ld, zero, front.negative, front.reach, -1.0, own_diagonal)
         replaced += dense.eliminate(F, ld, front.negative, front.own, ld, 1.0, own_diagonal)
-        dense.pack(F, ld, front.own, out.packed[node])
+        dense.pack(F, ld, front.own, front.own, out.packed[node])
         H = schur.parents[schur.parent[node]]
         _add_share(H, schur.parent_states, schur.branch_probability[node], F, front)
     return replaced

@@ -1,36 +1,52 @@
-"""Choose the order of a block's pivots, and where its sparse head gives way to its dense front."""
+"""Choose the order of a block's pivots, and part them into a sparse head, supernodes and a dense front."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ooc_solver.arrays import Bools, Floats, Ints
 from ooc_solver.linalg import cholmod
+from ooc_solver.linalg.amalgamation import IN_FRONT, IN_HEAD, amalgamate
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.symbolic import Elimination, subtree_maxima
 
 # A run of this many columns with this many front entries, all in the same rows, is worth a call to BLAS.
 PANEL_COLUMNS, PANEL_ROWS = 6, 12
-SUPERNODAL_WORK = 3e7  # a head of more work than this goes to CHOLMOD
-SUPERNODAL_LENGTH = 200  # if its columns are this long
+SUPERNODAL_WORK = 2e4  # a block of less work than this has no use for supernodes
 CHEAP_WORK = 2e6  # below this, stability always comes before speed
 MOST_FILL = 2e7  # the largest pattern that is built just to be compared
 
 
+class SupernodeSizes(NamedTuple):
+    """What all the supernodes of a block need."""
+
+    entries: int = 0  # that are stored
+    rows: int = 0  # beneath their pivots
+    order: int = 0  # of the largest front
+    stack: int = 0  # entries of update matrices at one time
+    own_entries: int = 0  # of the matrix, at most
+
+
 @dataclass(frozen=True, eq=False)
 class Ordering:
-    order: Ints  # the unknown at each position: head, the front's columns, the front's rows, border
+    order: Ints  # the unknown at each position: head, supernodes, the front's columns, its rows, border
     head: int
     negative: int  # columns in the front
     own: int  # pivots in the front
     front: int  # those and the border
     head_entries: int
     head_is_diagonal: bool
-    supernodal: bool
     work: float  # estimated nanoseconds for a factorisation and the solves that go with it
     scalar_work: float  # the part of that in the head's columns that form no panel
+    supernodes: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # the pivots of each
+    sizes: SupernodeSizes = field(default_factory=SupernodeSizes)
+
+    @property
+    def front_start(self) -> int:
+        return len(self.order) - self.front
 
     @property
     def packed_entries(self) -> int:
@@ -44,6 +60,11 @@ def choose_ordering(shape: Shape) -> Ordering:
     also works for a quasi-definite matrix, but leans harder on regularisation and refinement.
     """
     graph = shape.graph()
+    chosen = _best_cut(shape, graph)
+    return replace(chosen, sizes=_supernode_sizes(shape, graph, chosen)) if len(chosen.supernodes) else chosen
+
+
+def _best_cut(shape: Shape, graph: sp.csr_array) -> Ordering:
     is_row = np.arange(shape.unknowns) < shape.rows
     is_state = np.zeros(shape.unknowns, bool)
     is_state[shape.column_unknowns(shape.states)] = True
@@ -85,43 +106,67 @@ def _stable_orders(shape: Shape, graph: sp.csr_array, is_row: Bools, is_state: B
 
 
 def _cut(shape: Shape, graph: sp.csr_array, pivots: Ints) -> Ordering:
-    """Keep in the head as many of the pivots as make the least work."""
+    """Keep in the head as many of the pivots as make the least work. Then see if supernodes make less."""
     tree = Elimination(graph, _completed(shape, pivots), len(pivots))
     # Sorting by the longest column in each subtree keeps the fill, and sends the dense columns last.
     longest = tree.counts.copy()
     subtree_maxima(tree.parent, longest)
     by_length = np.argsort(longest, kind="stable")
-    counts, parent = tree.counts[by_length].astype(float), tree.parent[by_length]
-    column_work, in_panel = _column_work(counts, parent)
+    column_work, in_panel = _column_work(tree.counts[by_length].astype(float), tree.parent[by_length])
+    border = len(shape.border)
+
+    def ordering(in_head: Bools, middle: Ints, middle_work: float) -> Ordering:
+        head = by_length[in_head]
+        chosen = pivots[np.append(head, middle)]
+        own = shape.unknowns - len(chosen)
+        work = column_work[in_head].sum() + middle_work + _front_work(np.array(float(own)), border)
+        return Ordering(
+            order=_completed(shape, chosen),
+            head=len(head),
+            negative=len(shape.augmented) - int(np.count_nonzero(chosen >= shape.rows)),
+            own=own,
+            front=own + border,
+            head_entries=int(tree.counts[head].sum()),
+            head_is_diagonal=not np.isin(tree.parent[head], head).any(),
+            work=float(work) if tree.fits else np.inf,
+            scalar_work=float(column_work[in_head & ~in_panel].sum()),
+        )
+
     head_work = np.concatenate([[0], np.cumsum(column_work)])
-    work = head_work + _front_work(shape.unknowns - np.arange(len(pivots) + 1.0), len(shape.border))
-    head = int(np.argmin(work))
-    chosen, least = by_length[:head], float(work[head])
-    supernodal = bool(
-        head_work[head] > SUPERNODAL_WORK
-        and cholmod.available()
-        and (pivots < shape.rows).all()
-        and _has_long_columns(graph, pivots[chosen])
-    )
-    own = shape.unknowns - len(chosen)
-    return Ordering(
-        order=_completed(shape, pivots[chosen]),
-        head=len(chosen),
-        negative=len(shape.augmented) - int(np.count_nonzero(pivots[chosen] >= shape.rows)),
-        own=own,
-        front=own + len(shape.border),
-        head_entries=int(tree.counts[chosen].sum()),
-        head_is_diagonal=not np.isin(tree.parent[chosen], chosen).any(),
-        supernodal=supernodal,
-        work=least if tree.fits else np.inf,
-        scalar_work=float(column_work[:head][~in_panel[:head]].sum()),
-    )
+    work = head_work + _front_work(shape.unknowns - np.arange(len(pivots) + 1.0), border)
+    plain = ordering(np.arange(len(pivots)) < np.argmin(work), by_length[:0], 0.0)
+    if not SUPERNODAL_WORK < plain.work < np.inf:
+        return plain
+    own_work = _scalar_work(tree.counts.astype(float))
+    groups = amalgamate(tree.parent, tree.counts, own_work, shape.unknowns - len(pivots), border)
+    middle = np.flatnonzero((groups.rank != IN_HEAD) & (groups.rank != IN_FRONT))
+    middle = middle[np.lexsort((pivots[middle] < shape.rows, groups.rank[middle]))]  # columns before rows
+    in_panel &= not len(middle)  # only the last front takes panels
+    column_work = np.where(in_panel, column_work, own_work[by_length])
+    grouped = ordering(groups.rank[by_length] == IN_HEAD, middle, groups.work)
+    if grouped.work >= plain.work:
+        return plain
+    return replace(grouped, supernodes=np.unique(groups.rank[middle], return_counts=True)[1])
 
 
-def _has_long_columns(graph: sp.csr_array, head: Ints) -> bool:
-    """Whether the head's own square has enough work for each entry to repay handing it over."""
-    counts = Elimination(graph[head][:, head], np.arange(len(head)), len(head)).counts.astype(float)
-    return bool(counts @ counts > SUPERNODAL_LENGTH * counts.sum())
+def _supernode_sizes(shape: Shape, graph: sp.csr_array, ordering: Ordering) -> SupernodeSizes:
+    head, own = ordering.head, ordering.supernodes
+    tree = Elimination(graph, ordering.order, head, own)
+    below, stored, parent = (
+        tree.counts[head:],
+        tree.counts_above(shape.unknowns)[head:],
+        tree.parent[head:] - head,
+    )
+    waits = (parent >= 0) & (parent < len(own))
+    pushed = waits * below * (below + 1) // 2
+    popped = np.bincount(parent[waits], pushed[waits], len(own)).astype(np.int64)
+    return SupernodeSizes(
+        entries=int((own * (own + 1) // 2 + own * stored).sum()),
+        rows=int(below.sum()),
+        order=int((own + below).max()),
+        stack=int(np.cumsum(pushed - popped).max()),
+        own_entries=int(np.diff(graph.indptr)[ordering.order[head : ordering.front_start]].sum()),
+    )
 
 
 def _completed(shape: Shape, head: Ints) -> Ints:
@@ -136,7 +181,11 @@ def _column_work(counts: Floats, parent: Ints) -> tuple[Floats, Bools]:
     """And which are in a panel. Columns of one length and parent are taken to form one."""
     run = np.cumsum((np.diff(counts, prepend=-1) != 0) | (np.diff(parent, prepend=-2) != 0))
     in_panel = (np.bincount(run)[run] >= PANEL_COLUMNS) & (counts >= PANEL_ROWS)
-    return 20 + counts * np.where(in_panel, 4 + 0.04 * counts, 10 + 0.45 * counts), in_panel
+    return np.where(in_panel, 20 + counts * (4 + 0.04 * counts), _scalar_work(counts)), in_panel
+
+
+def _scalar_work(counts: Floats) -> Floats:
+    return 20 + counts * (10 + 0.45 * counts)
 
 
 def _front_work(own: Floats, border: int) -> Floats:

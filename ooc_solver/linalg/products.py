@@ -91,8 +91,12 @@ def add_to_parent(out: Floats, parent: Ints, branch_probability: Floats, T: Matr
     rows, columns = T.rows, T.columns
     for node in range(len(y)):
         values, source, target = T.table[T.variant[node]], y[node], out[parent[node]]
+        total = 0.0  # of a column, kept out of memory, where each entry would wait for the last
         for entry in range(len(rows)):
-            target[columns[entry]] += branch_probability[node] * values[entry] * source[rows[entry]]
+            total += values[entry] * source[rows[entry]]
+            if entry + 1 == len(rows) or columns[entry + 1] != columns[entry]:
+                target[columns[entry]] += branch_probability[node] * total
+                total = 0.0
 
 
 @kernel

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ooc_solver.arrays import Allocate, Floats
+from ooc_solver.arrays import Allocate, Floats, Ints
 from ooc_solver.jit import inlined, kernel, signed
-from ooc_solver.linalg.analysis import Block, Head, Unknowns
-from ooc_solver.linalg.dense import solve_packed
+from ooc_solver.linalg import dense
+from ooc_solver.linalg.analysis import Block, Head, Supernodes, Unknowns
 from ooc_solver.linalg.factor import Factors
 from ooc_solver.linalg.loops import inner, subtract_scaled
 
@@ -34,9 +34,10 @@ def solve(
 ) -> None:
     """`out` may be `rhs`. A solve for the parent is right only on the rows that T touches."""
     front = block.front
-    work = allocate((len(block.head.sign) + 2 * front.own,))
+    work = allocate((2 * (rhs.rows.shape[1] + rhs.augmented.shape[1]),))
     is_whole = not (is_for_parent and front.holds_T)
-    _solve(block.unknowns, block.head, front.own, front.negative, is_whole, factors, rhs, out, work)
+    parts = block.unknowns, block.head, block.supernodes
+    _solve(*parts, front.own, front.negative, is_whole, factors, rhs, out, work)
 
 
 @inlined
@@ -81,10 +82,46 @@ def _backward(head: Head, pivots: Floats, entries: Floats, b: Floats, work: Floa
             b[j] = value * pivots[j]
 
 
+@inlined
+def _forward_supernodes(tree: Supernodes, stored: Floats, b: Floats, work: Floats) -> None:
+    at = signed(0)
+    for s in range(len(tree.parent)):
+        own = b[tree.start[s] : tree.start[s + 1]]
+        rows = tree.rows[tree.row_start[s] :][: tree.stored_rows[s]]
+        _gather(work, own, b, rows)
+        at = dense.forward(stored, at, len(own), len(own) + len(rows), signed(tree.negative[s]), work)
+        for j in range(len(own)):
+            own[j] = work[j]
+        for i in range(len(rows)):
+            b[rows[i]] = work[np.uint64(len(own) + i)]
+
+
+@inlined
+def _backward_supernodes(tree: Supernodes, stored: Floats, b: Floats, work: Floats) -> None:
+    at = len(stored)
+    for s in range(len(tree.parent) - 1, -1, -1):
+        own = b[tree.start[s] : tree.start[s + 1]]
+        rows = tree.rows[tree.row_start[s] :][: tree.stored_rows[s]]
+        _gather(work, own, b, rows)
+        at = dense.backward(stored, at, len(own), len(own) + len(rows), work)
+        for j in range(len(own)):
+            own[j] = work[j]
+
+
+@inlined
+def _gather(work: Floats, own: Floats, b: Floats, rows: Ints) -> None:
+    below = work[len(own) :]
+    for j in range(len(own)):
+        work[j] = own[j]
+    for i in range(len(rows)):
+        below[i] = b[rows[i]]
+
+
 @kernel
 def _solve(
     unknowns: Unknowns,
     head: Head,
+    supernodes: Supernodes,
     own: int,
     negative: int,
     is_whole: bool,
@@ -93,7 +130,7 @@ def _solve(
     out: Reduced,
     work: Floats,
 ) -> None:
-    size = len(head.sign)
+    size = signed(supernodes.start[-1])
     b, spare = work[: size + own], work[size + own :]
     row_position, augmented_position = unknowns.row_position, unknowns.augmented_position
     for node in range(len(rhs.rows)):
@@ -102,8 +139,10 @@ def _solve(
         for k in range(len(augmented_position)):
             b[augmented_position[k]] = rhs.augmented[node, k]
         _forward(head, factors.pivots[node], factors.entries[node], b, spare)
-        solve_packed(factors.packed[node], own, negative, b[size:])
+        _forward_supernodes(supernodes, factors.supernodes[node], b, spare)
+        dense.solve_packed(factors.packed[node], own, negative, b[size:])
         if is_whole:
+            _backward_supernodes(supernodes, factors.supernodes[node], b, spare)
             _backward(head, factors.pivots[node], factors.entries[node], b, spare)
         for i in range(len(row_position)):
             out.rows[node, i] = b[row_position[i]]

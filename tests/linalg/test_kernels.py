@@ -24,7 +24,7 @@ def test_a_front_leaves_its_schur_complement_and_solves(negative, own, order):
     schur = K[own:, own:] - K[own:, :own] @ np.linalg.solve(K[:own, :own], K[:own, own:])
     assert np.tril(F.reshape(order, order).T[own:, own:]) == pytest.approx(np.tril(schur), abs=1e-11)
     packed, b = np.empty(own * (own + 1) // 2), rng.normal(size=own)
-    dense.pack(F, order, own, packed)
+    dense.pack(F, order, own, own, packed)
     dense.solve_packed(packed, own, negative, x := b.copy())
     assert K[:own, :own] @ x == pytest.approx(b, abs=1e-10)
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import ooc_solver as ooc
-from ooc_solver.linalg import cholmod, ordering
+from ooc_solver.linalg import ordering
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.model.validation import survey
 from ooc_solver.transforms.standard import standard_classes
@@ -47,14 +47,10 @@ def assert_solved(problem):
     assert assert_optimal(problem, result.solution) == pytest.approx(reference(problem)[1], rel=1e-6)
 
 
-@pytest.mark.skipif(not cholmod.available(), reason="scikit-sparse is not installed")
-def test_a_large_head_goes_to_cholmod(monkeypatch):
-    monkeypatch.setattr(ordering, "SUPERNODAL_WORK", 0)
-    monkeypatch.setattr(ordering, "SUPERNODAL_LENGTH", 0)
-    factors, factor = [], cholmod.Supernodal.factor
-    monkeypatch.setattr(cholmod.Supernodal, "factor", lambda *a: factors.append(factor(*a)) or factors[-1])
-    assert_solved(network(8))
-    assert sum(L is not None for L in factors) > 10
+def test_a_grid_has_supernodes():
+    problem = network(8)
+    assert len(leaf(problem)[1].supernodes) > 5
+    assert_solved(problem)
 
 
 def test_long_columns_are_augmented():

@@ -3,7 +3,7 @@
 import pytest
 
 import ooc_solver as ooc
-from ooc_solver.linalg import cholmod, ordering
+from ooc_solver.linalg import cholmod
 from oracle import assert_optimal, reference
 from trees import random_tree
 
@@ -16,16 +16,13 @@ PROBLEMS = {
 BLOCKED = "import sys; sys.modules['sksparse'] = None; from ooc_solver.cli import main; sys.exit(main())"
 
 
-@pytest.mark.parametrize("library", ["absent", "orderings", "factors too"])
+@pytest.mark.parametrize("library", ["absent", "present"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_optimum_is_the_same(monkeypatch, name, library):
     if library == "absent":
         monkeypatch.setattr(cholmod, "_library", lambda: None)
     elif not cholmod.available():
         pytest.skip("scikit-sparse is not installed")
-    elif library == "factors too":
-        monkeypatch.setattr(ordering, "SUPERNODAL_WORK", 0)
-        monkeypatch.setattr(ordering, "SUPERNODAL_LENGTH", 0)
     problem = PROBLEMS[name]()
     result = ooc.solve(problem, tol=1e-8)
     assert result.status == "optimal"

@@ -46,7 +46,10 @@ class SplitBlocks(Blockwise):
 
     def solve_work(self, counts: Sequence[int]) -> int:
         """Estimated nanoseconds for `multiply` on the whole tree."""
-        works = (200 + 8 * len(o.order) + 3 * o.head_entries + o.packed_entries for o in self.orderings)
+        works = (
+            200 + 8 * len(o.order) + 3 * o.head_entries + o.sizes.entries + o.packed_entries
+            for o in self.orderings
+        )
         return sum(count * work for count, work in zip(counts, works, strict=True))
 
     def factor_split(self, nodes: Nodes, terms: Terms, copy_theta: Floats, state_theta: Floats) -> None:
