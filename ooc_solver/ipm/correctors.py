@@ -34,7 +34,7 @@ PASS_OVERHEAD = 4e5  # nanoseconds of Python in an iteration, for each class
 
 
 def worthwhile(factor_work: Sequence[float], shapes: Sequence[Shape], counts: Sequence[int]) -> int:
-    """How many correctors an iteration may try. Each takes three passes."""
+    """How many correctors an iteration may try. Each takes two passes, and their sum one more."""
     factoring = sum(count * work for count, work in zip(counts, factor_work, strict=False))
     others = sum(
         PASS_OVERHEAD + count * column_work(shape) for count, shape in zip(counts, shapes, strict=True)
@@ -58,7 +58,7 @@ class EliminateCorrector(Pass):
 
     @staticmethod
     def declare(vectors: IterationVectors) -> Declaration:
-        return Declaration(vectors.directions[:1], temporaries=vectors.reduced_bytes)
+        return Declaration(writes=vectors.directions, temporaries=vectors.reduced_bytes)  # `AddCorrector` too
 
     def up(self, nodes: Nodes) -> None:
         here = self.system.at(nodes)

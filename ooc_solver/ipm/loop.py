@@ -45,9 +45,10 @@ def _search_direction(newton: Newton, point: Point) -> tuple[Direction, int]:
     """With the number of centrality correctors in it."""
     affine = newton.predict()
     direction, correctors = newton.correct(_target(affine, point, newton.is_quadratic)), 0
-    while correctors < newton.most_correctors and (centred := _centred(newton, direction)):
-        direction, correctors = centred, correctors + 1
-    return newton.refine(direction), correctors
+    steps = step_length.ratio_test(direction.longest_steps, newton.is_quadratic)
+    while correctors < newton.most_correctors and (centred := _centred(newton, direction, *steps)):
+        (direction, steps), correctors = centred, correctors + 1
+    return newton.refine(newton.measured(direction) if correctors else direction), correctors
 
 
 def _target(affine: AffineMeasures, point: Point, is_quadratic: bool) -> Target:
@@ -58,15 +59,18 @@ def _target(affine: AffineMeasures, point: Point, is_quadratic: bool) -> Target:
     return Target(sigma * point.mu, second_order=min(1.0, min(primal, dual) / SHORT_STEP))
 
 
-def _centred(newton: Newton, direction: Direction) -> Direction | None:
-    """The direction with one more centrality corrector, if that makes the steps longer."""
-    primal, dual = step_length.ratio_test(direction.longest_steps, newton.is_quadratic)
+def _centred(
+    newton: Newton, direction: Direction, primal: float, dual: float
+) -> tuple[Direction, tuple[float, float]] | None:
+    """The direction with one more centrality corrector, and its step lengths, if those are longer."""
     if min(primal, dual) > LONG_STEP:
         return None
     trial = Trial(min(1.0, 1.5 * primal + 0.3), min(1.0, 1.5 * dual + 0.3), direction.target.mu)
-    reach = {
-        weight: sum(step_length.ratio_test(longest, newton.is_quadratic))
+    steps = {
+        weight: step_length.ratio_test(longest, newton.is_quadratic)
         for weight, longest in newton.try_corrector(direction, trial).items()
     }
-    weight = max(reach, key=reach.__getitem__)
-    return newton.add_corrector(direction, weight) if reach[weight] >= LEAST_GAIN * (primal + dual) else None
+    weight = max(steps, key=lambda weight: sum(steps[weight]))
+    if sum(steps[weight]) < LEAST_GAIN * (primal + dual):
+        return None
+    return newton.add_corrector(direction, weight), steps[weight]

@@ -67,6 +67,7 @@ class Newton:
         self.matrix = Linearisation(data, backend, border, vectors.iterates[1], Regularisation())
         self.protected: Vector | None = None
         self.committed: Vector | None = None
+        self._addition: Pass | None = None
         self.most_correctors = vectors.correctors
         self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
 
@@ -125,13 +126,13 @@ class Newton:
         """Mehrotra's direction, after `predict`."""
         direction = Direction(self._vectors.directions[0], self._vectors.affine, target)
         weights = {AFFINE_SLOT: 1.0, SECOND_ORDER_SLOT: target.second_order, CENTRING_SLOT: target.mu}
-        direction = self._measured(direction, self._substitution(weights, direction.stored))
+        direction = self.measured(direction, self._substitution(weights, direction.stored))
         return replace(direction, is_explicit=self.most_correctors > 0)
 
     def try_corrector(self, direction: Direction, trial: Trial) -> dict[float, tuple[float, float]]:
         """Solve for a centrality corrector. Gives the longest steps for each weight that it could have."""
         corrector = self._vectors.directions[2]
-        self.system.run(correctors.EliminateCorrector(self.matrix, direction.stored, trial))
+        self._run_after_addition(correctors.EliminateCorrector(self.matrix, direction.stored, trial))
         weigh = correctors.WeighCorrector(self.matrix, direction.stored, trial, corrector)
         totals = self.system.run(Fused(self._substitution({correctors.SLOT: 1.0}, corrector), weigh))
         inverses = totals.array_maxima["inverse_steps"].tolist()
@@ -140,19 +141,23 @@ class Newton:
         }
 
     def add_corrector(self, direction: Direction, weight: float) -> Direction:
-        """The one that was tried last."""
+        """The one that was tried last. The sum is formed in the next pass, and has yet to be measured."""
         first, second, corrector = self._vectors.directions
         out = second if direction.stored is first else first
-        addition = correctors.AddCorrector(out, direction.stored, weight, corrector)
-        return self._measured(replace(direction, stored=out), addition)
+        self._addition = correctors.AddCorrector(out, direction.stored, weight, corrector)
+        return replace(direction, stored=out, totals=Totals())
+
+    def _run_after_addition(self, *work: Pass) -> Totals:
+        addition, self._addition = self._addition, None
+        return self.system.run(Fused(*filter(None, [addition]), *work))
 
     def refine(self, direction: Direction) -> Direction:
         def corrected(corrections: Sequence[Vector]) -> Direction:
-            return self._measured(replace(direction, corrections=corrections))
+            return self.measured(replace(direction, corrections=corrections))
 
         return self.system.refine(direction, corrected)
 
-    def _measured(self, direction: Direction, *first: Pass) -> Direction:
+    def measured(self, direction: Direction, *first: Pass) -> Direction:
         """A pass that stores the direction may come first."""
         measure = passes.Measure(self.matrix, direction, self._vectors.refinement.residual)
-        return replace(direction, totals=self.system.run(Fused(*first, measure)))
+        return replace(direction, totals=self._run_after_addition(*first, measure))
