@@ -64,6 +64,11 @@ class Step(NamedTuple):
     suspect_violation: float = inf  # a larger primal residual makes the model suspect
 
 
+class WarmStart(NamedTuple):
+    values: Solution  # of the model
+    has_grown: bool  # the values are those of a smaller tree, so many nodes have another's
+
+
 class Evaluation(NamedTuple):
     solution: Solution  # in the terms of the user's model
     check: Check
@@ -133,8 +138,8 @@ class Method(ABC):
     def compile(self, log: Log, poll: Callable[[], None]) -> None:  # noqa: B027
         """Called before anything large is allocated, so that the two peaks of memory do not add up."""
 
-    def start_from(self, values: Solution) -> None:
-        """Take a solution of the model as a warm start. The options say which methods can."""
+    def start_from(self, start: WarmStart) -> None:
+        """The options say which methods can."""
         raise NotImplementedError
 
     def expected_components(self) -> dict[str, int]:

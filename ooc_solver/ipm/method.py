@@ -10,9 +10,8 @@ from ooc_solver.ipm.run import InteriorPointRun
 from ooc_solver.ipm.state import IterationVectors
 from ooc_solver.ipm.warmup import CORRECTORS, WARM_START, compile_all, will_not_compile
 from ooc_solver.kkt.backend import Backend
-from ooc_solver.method import Method, NewExecutor
+from ooc_solver.method import Method, NewExecutor, WarmStart
 from ooc_solver.model.problem import Problem
-from ooc_solver.model.solution import Solution
 from ooc_solver.options import Options
 from ooc_solver.runtime.executor import Environment
 from ooc_solver.runtime.log import Log
@@ -41,7 +40,7 @@ class InteriorPoint(Method):
             setup.reason,
             setup.backend.name,
         )
-        self._warm_start: Solution | None = None
+        self._warm_start: WarmStart | None = None
         self._kernels = _kernels(setup.backend, setup.vectors)
         self.needs_scratch, self._tol = self.plan.scratch_bytes > 0, options.tol
         # The parts of iterates that are in RAM are written too: of all three if streaming, else of two.
@@ -52,8 +51,8 @@ class InteriorPoint(Method):
             held = [sum(map(mul, counts, iterates[0].node_bytes.tolist()))] * 2
         self.checkpoint_bytes = sum(Records.disk_bytes(size, self.plan.chunks) for size in held if size)
 
-    def start_from(self, values: Solution) -> None:
-        self._warm_start = values
+    def start_from(self, start: WarmStart) -> None:
+        self._warm_start = start
         self._kernels.append(WARM_START)
 
     def compile(self, log: Log, poll: Callable[[], None]) -> None:

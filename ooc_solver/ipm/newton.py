@@ -80,11 +80,11 @@ class Newton:
         totals = self.system.run(Fused(self._substitution({start.DUAL_SLOT: 1.0}, estimates.dual), estimates))
         return self.move(start.Shift(estimates, totals))
 
-    def start_warm(self) -> Point | None:
+    def start_warm(self, has_grown: bool) -> Point | None:
         """From the values in the iterate where it stands. None if they are of no use."""
         loaded, clipped = self.matrix.iterate, self.free_iterates[0]
         totals = self._run(warm.MoveAndMeasure(replace(self.matrix, iterate=clipped), warm.Clip(loaded)))
-        if (centre := warm.Centre.of(clipped, totals)) is None:
+        if (centre := warm.Centre.of(clipped, totals, has_grown)) is None:
             return None
         self.matrix = replace(self.matrix, iterate=clipped)
         self.system.schedule = Schedule.at(centre.primal_shift * centre.dual_shift)

@@ -17,7 +17,7 @@ from ooc_solver.ipm.start import Restore
 from ooc_solver.ipm.state import Iterate
 from ooc_solver.ipm.termination import Monitor, merit
 from ooc_solver.kkt.regularisation import Schedule
-from ooc_solver.method import TRUSTED_ERROR, Evaluation, SavedSnapshot, Snapshot, Status, Step
+from ooc_solver.method import TRUSTED_ERROR, Evaluation, SavedSnapshot, Snapshot, Status, Step, WarmStart
 from ooc_solver.model.problem import Problem, Segment
 from ooc_solver.model.solution import Solution, Values
 from ooc_solver.model.transform import Regrouped, Transform
@@ -90,7 +90,7 @@ class InteriorPointRun:
     """A `method.Run`. Its candidates are points, or a checkpoint's iterate before it has been restored."""
 
     def __init__(
-        self, executor: Executor[InteriorPointProgram], tol: float, warm_start: Solution | None = None
+        self, executor: Executor[InteriorPointProgram], tol: float, warm_start: WarmStart | None = None
     ) -> None:
         self.executor, self._tol, self._warm_start = executor, tol, warm_start
         program = executor.program
@@ -125,12 +125,12 @@ class InteriorPointRun:
         point = self.newton.start() if self._saved is None else self.newton.move(Restore(self._saved))
         yield from self._steps_from(point)
 
-    def _warm_steps(self, values: Solution) -> Iterator[Step]:
+    def _warm_steps(self, start: WarmStart) -> Iterator[Step]:
         """These end if a cold start should take over, so that no status rests on a poor start."""
-        warm.load(self.executor, self.newton.matrix.iterate, values)
+        warm.load(self.executor, self.newton.matrix.iterate, start.values)
         self.load_data()
         log = self.executor.environment.log
-        if (point := self.newton.start_warm()) is None:
+        if (point := self.newton.start_warm(start.has_grown)) is None:
             log.note("The warm start is too far from this problem's solution, so the start is cold.")
             return
         for step in self._steps_from(point):

@@ -36,7 +36,9 @@ SMALLEST = 1e-9  # of a value in a geometric mean
 SUMS = ("basic", "log_slack", "nonbasic", "log_multiplier", "primal_error", "dual_error", "entries")
 # mu, as a share of a typical slack times a typical multiplier: for each relative error, and at least.
 PER_PRIMAL_ERROR, PER_DUAL_ERROR, LEAST_SHARE = 10.0, 0.5, 3e-5
-USELESS_SHARE = 10.0  # beyond this, a cold start is better
+USELESS_SHARE = 2.0  # beyond this, a cold start is better
+# In a tree that has grown, the errors do not show how far the decisions near the root must move.
+GROWN_SHARE, GROWN_PRIMAL_ERROR = 0.5, 0.02
 
 
 def load(executor: Executor[Any], vector: Vector, values: Solution) -> None:
@@ -105,21 +107,21 @@ class Centre:
     dual_shift: float
 
     @classmethod
-    def of(cls, source: Vector, totals: Totals) -> "Centre | None":
+    def of(cls, source: Vector, totals: Totals, has_grown: bool) -> "Centre | None":
         """From the totals of `MoveAndMeasure`. None if the point is too far off to be of use."""
         if not all(math.isfinite(totals[name]) for name in SUMS):
             return None
         # Geometric means of the slacks and of the multipliers that are not zero.
         slack = math.exp(totals["log_slack"] / max(totals["basic"], 1e-300))
         multiplier = math.exp(totals["log_multiplier"] / max(totals["nonbasic"], 1e-300))
-        errors = (
-            PER_PRIMAL_ERROR * totals["primal_error"] / slack
-            + PER_DUAL_ERROR * totals["dual_error"] / multiplier
+        primal, dual = (
+            totals[name] / typical / max(totals["entries"], 1e-300)
+            for name, typical in (("primal_error", slack), ("dual_error", multiplier))
         )
-        share = errors / max(totals["entries"], 1e-300) + LEAST_SHARE
-        if not share <= USELESS_SHARE:
+        share = PER_PRIMAL_ERROR * primal + PER_DUAL_ERROR * dual + LEAST_SHARE
+        if not share <= USELESS_SHARE or (has_grown and primal > GROWN_PRIMAL_ERROR):
             return None
-        root = math.sqrt(min(share, 1.0))
+        root = math.sqrt(min(max(share, GROWN_SHARE * has_grown), 1.0))
         return cls(source, root * slack, root * multiplier)
 
     def __call__(self, nodes: Nodes, new: Local) -> None:

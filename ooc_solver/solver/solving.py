@@ -3,6 +3,7 @@
 import gc
 import warnings
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 
 from ooc_solver.blocks import Effort
 from ooc_solver.errors import BudgetError, InputError, ModelWarning
@@ -17,6 +18,7 @@ from ooc_solver.solver import planning, proofs, resume
 from ooc_solver.solver.checkpoint import Checkpoints, Counters
 from ooc_solver.solver.folders import Folders
 from ooc_solver.solver.loop import SolveLoop
+from ooc_solver.solver.sampled_start import sample_size, sampled_start
 from ooc_solver.solver.session import Session
 from ooc_solver.solver.stopping import Stopped
 from ooc_solver.solver.summary import FINAL, ResultMaker
@@ -110,6 +112,8 @@ class _Solve:
         session.enter_context(session.stop)
         with suppress(Stopped):  # the first pass will hear of it too
             method.compile(session.log, session.stop.raise_if_asked)
+            if saved is None and start is None:
+                self._start_from_sample(method)
         reduced, found = self._planned.prepared.reduced, self._planned.prepared.reduced_survey
         scaling = saved.scaling(reduced) if saved else choose_scaling(reduced, found)
         finding = ""
@@ -140,6 +144,25 @@ class _Solve:
             mirror.close()  # the problem can be streamed instead
             self._folders.check_disk(method)
         return method
+
+    def _start_from_sample(self, method: Method) -> None:
+        problem, session, checkpoints = self._problem, self._session, self._resumption.checkpoints
+        if self._options.method != "ipm" or not sample_size(problem):
+            return
+        # The whole tree's classes stay in memory meanwhile. A cluster's workers must reach the sample.
+        options = replace(self._options, memory=self._options.memory - self._planned.preparing_bytes)
+        is_shared = session.cluster is not None and checkpoints is not None
+        folder = (
+            checkpoints.scratch
+            if checkpoints and is_shared
+            else session.enter_context(self._folders.temporary())
+        )
+        poll = session.stop.raise_if_asked
+        if start := sampled_start(problem, options, self._folders, folder / "sample", session.log, poll):
+            gc.collect()
+            machine.trim_heap()
+            method.start_from(start)
+            method.compile(session.log, poll)
 
     def _warn_of_scratch_in_ram(self, method: Method) -> None:
         place, size = self._folders.scratch, method.plan.scratch_bytes

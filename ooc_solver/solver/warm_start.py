@@ -11,6 +11,7 @@ import numpy as np
 
 from ooc_solver.arrays import Ints
 from ooc_solver.errors import InputError
+from ooc_solver.method import WarmStart
 from ooc_solver.model.extents import BATCH_VALUES
 from ooc_solver.model.names import Names
 from ooc_solver.model.problem import Problem
@@ -20,10 +21,11 @@ from ooc_solver.results.result import Result
 from ooc_solver.results.store import open_result
 from ooc_solver.runtime.log import Log
 
+GROWTH = 2  # of the count of nodes
 MOST_LABELS = 2**17  # of the earlier nodes that one segment chooses among; beyond that, places decide
 
 
-def starting_values(problem: Problem, given: object, log: Log) -> Solution | None:
+def starting_values(problem: Problem, given: object, log: Log) -> WarmStart | None:
     """None if the result holds no point. Raises InputError if it is of another model."""
     result = open_result(given) if isinstance(given, str | os.PathLike) else given
     assert isinstance(result, Result)
@@ -36,7 +38,12 @@ def starting_values(problem: Problem, given: object, log: Log) -> Solution | Non
     if result.status in ("infeasible", "unbounded") or not np.isfinite(result.objective):
         log.note(f"The warm start is a result with no point ({result.status}), so the start is cold.")
         return None
-    return MatchedSolution(problem, result.tree, result.solution, classes)
+    return matched(problem, result, classes)
+
+
+def matched(problem: Problem, result: Result, classes: list[int | None]) -> WarmStart:
+    has_grown = problem.first_nodes[-1] >= GROWTH * result.tree.first_nodes[-1]
+    return WarmStart(MatchedSolution(problem, result.tree, result.solution, classes), has_grown)
 
 
 def matching_classes(tree: Tree, earlier: Tree) -> list[int | None]:

@@ -46,7 +46,7 @@ def test_a_small_change_takes_fewer_iterations(first, options):
 @pytest.mark.parametrize("demands", [range(39, 0, -4), range(90)], ids=["reduced", "grown"])
 def test_nodes_take_the_values_of_their_namesakes(first, demands):
     problem = dealer(demands)
-    origins = starting_values(problem, first, None).origins(Segment(1, 0, len(demands)))
+    origins = starting_values(problem, first, None).values.origins(Segment(1, 0, len(demands)))
     assert origins.tolist() == [demand % 40 for demand in demands]
     assert_right(problem, ooc.solve(problem, warm_start=first))
 
@@ -72,7 +72,7 @@ def test_any_start_gives_the_verdict(seed, monkeypatch):
 
 
 def test_a_start_that_leads_nowhere_is_given_up(first, monkeypatch, streaming, tmp_path, capsys):
-    monkeypatch.setattr(warm.Centre, "of", lambda source, _: warm.Centre(source, np.nan, np.nan))
+    monkeypatch.setattr(warm.Centre, "of", lambda source, *_: warm.Centre(source, np.nan, np.nan))
     changed = dealer(range(50, 60), price=30.0)
     assert_right(changed, ooc.solve(changed, warm_start=first, out=tmp_path / "out", verbose=True))
     assert "starts again cold" in "".join(capsys.readouterr())
