@@ -51,7 +51,9 @@ def show(
 ) -> None:
     """Print the root's decisions, or those of other nodes, or write them as a table."""
     opened, what = ooc.open_result(result), what.replace("-", "_")
-    if opened.status != "optimal":
+    if opened.status != "optimal" and opened.method == "evaluate":
+        output.say(f"warning: the status is {opened.status}, so some nodes have no values")
+    elif opened.status != "optimal":
         is_certificate = opened.status in ("infeasible", "unbounded")
         meaning = "its proof, not decisions" if is_certificate else "not optimal"
         output.say(f"warning: the status is {opened.status}, so the numbers are {meaning}")

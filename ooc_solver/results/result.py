@@ -187,7 +187,7 @@ class Result:
 
     @property
     def _is_proof(self) -> bool:
-        return self.status in ("infeasible", "unbounded")
+        return self.status in ("infeasible", "unbounded") and self.method != "evaluate"
 
     def array(
         self, name: str, what: str | None = None, *, stages: Stages = None, weighted: bool = False

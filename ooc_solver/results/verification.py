@@ -79,6 +79,8 @@ def scheduler_for(problem: Problem, threads: int) -> Scheduler:
 
 def verify(problem: Problem, result: Result, tol: float | None, log: Log) -> Verification:
     """`tol` defaults to the one that the solve was given."""
+    if result.method == "evaluate":
+        raise InputError("this result is an evaluation of a given decision, and claims no optimum to verify")
     if not consistency.has_same_sizes(problem, result.tree) or result.fingerprint != fingerprint(problem):
         raise InputError(
             "the result belongs to another problem (or to this one with other --normalize or --relax)"

@@ -73,10 +73,6 @@ class EvaluationResult(Result):
     def __repr__(self) -> str:
         return f"Evaluation{super().__repr__()}"
 
-    @property
-    def _is_proof(self) -> bool:
-        return False
-
     def scenario_table(self) -> "pd.DataFrame":
         """Gather each scenario's total cost and verdict.
 
