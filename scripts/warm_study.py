@@ -49,11 +49,13 @@ class Reweighted(View):
 
 def models(shared: Path) -> dict[str, Callable[[], ooc.Problem]]:
     expansion = runpy.run_path(str(shared / "reference/expansion.py"))["expansion"]
+    dealer = runpy.run_path(str(Path(__file__).parent.parent / "examples/dealer.py"))["build"]
     snd = partial(
         ooc.generate_snd, stages=3, branches=3, operational=4, plants=40, suppliers=200, customers=400
     )
     found = {
         "expansion": lambda: expansion(5, 4, 168).build(),
+        "dealer": lambda: dealer(winters=2000).build(),
         "snd-small": snd,
         "snd-small-quadratic": partial(snd, quadratic=True),
         "rm-t5-l5": partial(ooc.generate_rm, stages=5, branches=5),

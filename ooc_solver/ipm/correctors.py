@@ -28,7 +28,7 @@ LOWEST, HIGHEST = 0.1, 10.0  # products between these multiples of the target ar
 WEIGHTS = (1.0, 0.75, 0.5, 0.25)
 SLOT = 1
 # For each corrector, the least ratio of the time of a factorisation to that of an iteration's other work.
-BREAK_EVEN = (2.0, 2.0, 10.0)
+BREAK_EVEN = (1.5, 1.5, 10.0)
 SMALL_ITERATION = 5e6  # nanoseconds
 PASS_OVERHEAD = 4e5  # nanoseconds of Python in an iteration, for each class
 

@@ -37,7 +37,7 @@ def iterate(newton: Newton, point: Point) -> Iterator[Iteration]:
         may_clip = not newton.system.is_inexact  # PCG's work grows fast as the point leaves the central path
         lengths = step_length.choose(direction, point, newton.is_quadratic, may_clip)
         statistics = newton.system.advance(direction, lengths.primal, lengths.dual)
-        point = newton.step(direction, lengths)
+        point = newton.start_again(lengths) or newton.step(direction, lengths)
         yield Iteration(point, lengths, correctors, statistics, newton.system.backend.take_statistics())
 
 

@@ -67,6 +67,7 @@ class Newton:
         self.matrix = Linearisation(data, backend, border, vectors.iterates[1], Regularisation())
         self.protected: Vector | None = None
         self.committed: Vector | None = None
+        self._centre: warm.Centre | None = None  # until a step has been taken from its point
         self._addition: Pass | None = None
         self.most_correctors = vectors.correctors
         self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
@@ -87,7 +88,15 @@ class Newton:
         if (centre := warm.Centre.of(clipped, totals, has_grown)) is None:
             return None
         self.matrix = replace(self.matrix, iterate=clipped)
-        self.system.schedule = Schedule.at(centre.primal_shift * centre.dual_shift)
+        return self._centred(centre)
+
+    def start_again(self, lengths: StepLengths) -> Point | None:
+        """In place of a step: a new point, if a warm start turns out to be too close to the boundary."""
+        centre, self._centre = self._centre and self._centre.after(self.matrix.iterate, lengths), None
+        return self._centred(centre) if centre else None
+
+    def _centred(self, centre: warm.Centre) -> Point:
+        self._centre, self.system.schedule = centre, Schedule.at(centre.mu)
         return self.move(centre)
 
     def move(self, move: passes.Move, regularisation: Regularisation | None = None) -> Point:

@@ -10,7 +10,7 @@ typical slack and of a typical multiplier. That share grows with the point's res
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.ipm import barrier, tiles
-from ooc_solver.ipm.barrier import R
+from ooc_solver.ipm.barrier import R, StepLengths
 from ooc_solver.ipm.multipliers import packed
 from ooc_solver.ipm.passes import MoveAndFactor
 from ooc_solver.ipm.state import Iterate, Local
@@ -37,6 +37,7 @@ SUMS = ("basic", "log_slack", "nonbasic", "log_multiplier", "primal_error", "dua
 # mu, as a share of a typical slack times a typical multiplier: for each relative error, and at least.
 PER_PRIMAL_ERROR, PER_DUAL_ERROR, LEAST_SHARE = 10.0, 0.5, 3e-5
 USELESS_SHARE = 2.0  # beyond this, a cold start is better
+SHORT_STEP, WIDENING = 0.1, 30.0
 # In a tree that has grown, the errors do not show how far the decisions near the root must move.
 GROWN_SHARE, GROWN_PRIMAL_ERROR = 0.5, 0.02
 
@@ -103,8 +104,9 @@ class Centre:
     """The move from any point onto the central path."""
 
     source: Vector
-    primal_shift: float
-    dual_shift: float
+    slack: float  # a typical one
+    multiplier: float
+    share: float  # of their product, as mu
 
     @classmethod
     def of(cls, source: Vector, totals: Totals, has_grown: bool) -> "Centre | None":
@@ -121,13 +123,23 @@ class Centre:
         share = PER_PRIMAL_ERROR * primal + PER_DUAL_ERROR * dual + LEAST_SHARE
         if not share <= USELESS_SHARE or (has_grown and primal > GROWN_PRIMAL_ERROR):
             return None
-        root = math.sqrt(min(max(share, GROWN_SHARE * has_grown), 1.0))
-        return cls(source, root * slack, root * multiplier)
+        return cls(source, slack, multiplier, min(max(share, GROWN_SHARE * has_grown), 1.0))
+
+    @property
+    def mu(self) -> float:
+        return self.share * self.slack * self.multiplier
+
+    def after(self, source: Vector, lengths: StepLengths) -> "Centre | None":
+        """A move further inside, if the first step from this one's point is too short to be of use."""
+        if min(lengths.primal, lengths.dual) >= SHORT_STEP or self.share >= 1:
+            return None
+        return replace(self, source=source, share=min(WIDENING * self.share, 1.0))
 
     def __call__(self, nodes: Nodes, new: Local) -> None:
         old = Iterate(*nodes.read(self.source))
         new.iterate.y[:] = old.y
-        _centre(new.columns, old.x, old.z, self.primal_shift, self.dual_shift)
+        root = math.sqrt(self.share)
+        _centre(new.columns, old.x, old.z, root * self.slack, root * self.multiplier)
 
 
 @kernel

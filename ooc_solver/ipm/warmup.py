@@ -109,5 +109,5 @@ def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None]) -> No
             newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
         run.evaluate(point := newton.step(direction, StepLengths(0.0, 0.0)))
         if kernels == WARM_START:
-            newton.move(warm.Centre(point.iterate, 1.0, 1.0))
+            newton.move(warm.Centre(point.iterate, 1.0, 1.0, 1.0))
             newton.start_warm(has_grown=False)

@@ -31,7 +31,7 @@ class TreeBackend(Backend):
         self._states = [len(shape.states) for shape in shapes]
         self._parent_states = [0] + [self._states[node_class.parent] for node_class in problem.classes[1:]]
         self.factor_work = [
-            o.scalar_work + VECTOR_SHARE * (o.work - o.scalar_work) for o in self._blocks.orderings
+            o.sparse_work + VECTOR_SHARE * (o.work - o.sparse_work) for o in self._blocks.orderings
         ]
 
     @property

@@ -40,7 +40,7 @@ class Ordering:
     head_entries: int
     head_is_diagonal: bool
     work: float  # estimated nanoseconds for a factorisation and the solves that go with it
-    scalar_work: float  # the part of that in the head's columns that form no panel
+    sparse_work: float  # the part of that outside the panels and the front
     supernodes: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # the pivots of each
     sizes: SupernodeSizes = field(default_factory=SupernodeSizes)
 
@@ -129,7 +129,7 @@ def _cut(shape: Shape, graph: sp.csr_array, pivots: Ints) -> Ordering:
             head_entries=int(tree.counts[head].sum()),
             head_is_diagonal=not np.isin(tree.parent[head], head).any(),
             work=float(work) if tree.fits else np.inf,
-            scalar_work=float(column_work[in_head & ~in_panel].sum()),
+            sparse_work=float(column_work[in_head & ~in_panel].sum() + middle_work),
         )
 
     head_work = np.concatenate([[0], np.cumsum(column_work)])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from runtime.test_repeats import Stammering
 from scipy.linalg import block_diag
 
 import ooc_solver as ooc
@@ -21,7 +22,6 @@ from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.runtime import executor, plan
 from oracle import form_solution, reference
 from risk.compact import Compact, agreed
-from runtime.test_repeats import Stammering
 
 lp_and_qp = pytest.mark.parametrize("quadratic", [False, True], ids=["lp", "qp"])
 

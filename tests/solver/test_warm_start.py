@@ -72,7 +72,7 @@ def test_any_start_gives_the_verdict(seed, monkeypatch):
 
 
 def test_a_start_that_leads_nowhere_is_given_up(first, monkeypatch, streaming, tmp_path, capsys):
-    monkeypatch.setattr(warm.Centre, "of", lambda source, *_: warm.Centre(source, np.nan, np.nan))
+    monkeypatch.setattr(warm.Centre, "of", lambda source, *_: warm.Centre(source, np.nan, np.nan, 1.0))
     changed = dealer(range(50, 60), price=30.0)
     assert_right(changed, ooc.solve(changed, warm_start=first, out=tmp_path / "out", verbose=True))
     assert "starts again cold" in "".join(capsys.readouterr())
