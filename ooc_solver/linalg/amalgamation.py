@@ -15,14 +15,14 @@ HEAD, SUPERNODE, MERGED = range(3)
 IN_HEAD, IN_FRONT = -1, np.iinfo(np.int64).max
 
 
-class Groups(NamedTuple):
+class Amalgamation(NamedTuple):
     """`rank` is the same within a supernode, and sorts them in postorder; or it is IN_HEAD or IN_FRONT."""
 
     rank: Ints
     work: float  # of the supernodes
 
 
-def amalgamate(parent: Ints, counts: Ints, head_work: Floats, front: int, border: int) -> Groups:
+def amalgamate(parent: Ints, counts: Ints, head_work: Floats, front: int, border: int) -> Amalgamation:
     """`head_work` is what each column would take in the head. The front has `front` pivots to begin with."""
     count = len(parent)  # which also stands for the front
     parent = np.where((parent < 0) | (parent > count), count, parent)
@@ -31,7 +31,7 @@ def amalgamate(parent: Ints, counts: Ints, head_work: Floats, front: int, border
     work = _choose(parent, below, np.append(head_work, np.inf), sizes, fates, subtrees)
     rank = np.full(count + 1, IN_FRONT)
     _rank(parent, sizes, fates, subtrees, np.arange(count + 1), rank)
-    return Groups(rank[:count], work)
+    return Amalgamation(rank[:count], work)
 
 
 @inlined

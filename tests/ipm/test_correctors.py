@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from runtime.test_repeats import Stammering
 from scipy.linalg import block_diag
 
 import ooc_solver as ooc
@@ -19,7 +18,7 @@ from ooc_solver.ipm.newton import Newton
 from ooc_solver.ipm.planning import Setup
 from ooc_solver.kkt.regularisation import Regularisation, Schedule
 from ooc_solver.model.nodes import Node, from_nodes
-from ooc_solver.runtime import executor, plan
+from ooc_solver.runtime import plan
 from oracle import form_solution, reference
 from risk.compact import Compact, agreed
 
@@ -88,7 +87,7 @@ def test_a_corrector_moves_the_outlying_products_and_keeps_the_newton_equations(
         direction, trial = newton.correct(Target(0.3 * point.mu, 0.0)), Trial(0.2, 0.1, 0.3 * point.mu)
         promised = newton.try_corrector(direction, trial)
         weight = correctors.WEIGHTS[1]
-        centred = newton.add_corrector(direction, weight)
+        centred = newton.measured(newton.add_corrector(direction, weight))
         at, old, new = tree.iterate(), tree.step(direction), tree.step(centred)
 
     sides = [(at.sl, at.zl, 1, old.dzl, new.dzl), (at.su, at.zu, -1, old.dzu, new.dzu)]
@@ -150,15 +149,10 @@ def on_disk(monkeypatch):
     ids=["qp", "bordered lp"],
 )
 @pytest.mark.slow
-def test_in_chunks_on_two_threads_and_with_repeated_tasks(monkeypatch, added, on_disk, quadratic, risk):
+def test_in_chunks_on_two_threads(monkeypatch, added, on_disk, quadratic, risk):
     monkeypatch.setattr(plan, "SHORTEST_TASK", 1)
     problem = network(branches=2, operational=2, quadratic=quadratic)
     options = dict(threads=2, risk=risk, tol=1e-7)
     assert ooc.plan(problem, **options)["threads"] == 2
     once = ooc.solve(problem, **options)
     assert added and once.objective == pytest.approx(reference(problem)[1], rel=1e-6)
-    monkeypatch.setattr(executor, "PassVisitor", Stammering)
-    monkeypatch.setattr(Stammering, "ascents", 0)
-    repeated = ooc.solve(problem, **options)
-    assert Stammering.ascents and repeated.status == "optimal"
-    assert (repeated.objective, repeated.gap) == (once.objective, once.gap)

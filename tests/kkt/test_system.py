@@ -53,7 +53,7 @@ def test_the_stored_residual_is_that_of_the_true_system(monkeypatch, name, form)
         direction = direction_with(tree, point, Regularisation(1e-2, 1e-2, 0.1))
         if "centred" in form:
             newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
-            direction = newton.add_corrector(direction, 0.75)
+            direction = newton.measured(newton.add_corrector(direction, 0.75))
         if "refined" in form:
             monkeypatch.setattr(tree.system, "_progress", point.progress._replace(**NEARLY_FEASIBLE))
             direction = newton.refine(direction)

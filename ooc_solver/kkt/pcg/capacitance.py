@@ -135,7 +135,7 @@ class Whole:
             _add_rows(own, long.on_copies, copied[long.on_copies.places], inputs.H.copies[class_index])
         order = self._order
         dense.eliminate(C.reshape(-1), order, 0, order, order, 1.0, np.zeros(order))
-        dense.pack(C.reshape(-1), order, order, self._packed)
+        dense.pack(C.reshape(-1), order, order, order, self._packed)
 
     def _add_gram(self, rows: Ints, inverse_hessian: Floats) -> None:
         total = np.zeros((len(rows), len(rows)))

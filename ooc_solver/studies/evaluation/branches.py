@@ -9,7 +9,7 @@ from scipy import special
 from ooc_solver.arrays import Floats, Ints
 from ooc_solver.model.problem import Problem
 from ooc_solver.model.tree import WINDOW, Batch, Segment
-from ooc_solver.studies.evaluation.node_file import NodeFile, NodeState
+from ooc_solver.studies.evaluation.node_file import NodeFile, NodeStatus
 
 STEP = WINDOW // 8  # nodes read at a time
 
@@ -24,8 +24,8 @@ def subtree_costs(problem: Problem, file: NodeFile, segment: Segment, classes: C
 
 def verdicts(file: NodeFile, segment: Segment, totals: Floats) -> Ints:
     progress = file.progress(segment)
-    of_subtree = np.where(np.isnan(totals), NodeState.UNSOLVED, NodeState.SOLVED)
-    return np.where(progress >= NodeState.ROUGH, of_subtree, progress)
+    of_subtree = np.where(np.isnan(totals), NodeStatus.UNSOLVED, NodeStatus.SOLVED)
+    return np.where(progress >= NodeStatus.ROUGH, of_subtree, progress)
 
 
 def student(count: int, level: float) -> float:
@@ -38,7 +38,7 @@ class RootBranches:
 
     def __init__(self, problem: Problem, file: NodeFile, is_operational: bool) -> None:
         self.classes = [k for k in problem.child_classes[0] if problem.is_operational[k] == is_operational]
-        self.counts, self.probabilities = np.zeros(len(NodeState), np.int64), np.zeros(len(NodeState))
+        self.counts, self.probabilities = np.zeros(len(NodeStatus), np.int64), np.zeros(len(NodeStatus))
         self._least, self._most = math.inf, 0.0
         self._mean = self._squares = 0.0
         for class_index in self.classes:
@@ -48,9 +48,9 @@ class RootBranches:
 
     def _add(self, totals: Floats, weights: Floats, found: Ints) -> None:
         self._least, self._most = min(self._least, weights.min()), max(self._most, weights.max())
-        before, is_solved = self.probabilities[NodeState.SOLVED], found == NodeState.SOLVED
-        self.counts += np.bincount(found, minlength=len(NodeState))
-        self.probabilities += np.bincount(found, weights, len(NodeState))
+        before, is_solved = self.probabilities[NodeStatus.SOLVED], found == NodeStatus.SOLVED
+        self.counts += np.bincount(found, minlength=len(NodeStatus))
+        self.probabilities += np.bincount(found, weights, len(NodeStatus))
         totals, weights = totals[is_solved], weights[is_solved]
         if weight := weights.sum():  # Chan's update, which does not subtract large sums
             mean, share = weights @ totals / weight, weight / (before + weight)
@@ -61,13 +61,13 @@ class RootBranches:
     def count(self) -> int:
         return int(self.counts.sum())
 
-    def share(self, verdict: NodeState) -> float:
+    def share(self, verdict: NodeStatus) -> float:
         return float(self.probabilities[verdict] / self.probabilities.sum()) if self.count else 0.0
 
     @property
     def expected_cost(self) -> float:
         """Given that the child is a solved one. Probabilities count as written, even if their sum is off."""
-        if self.count and not self.probabilities[NodeState.SOLVED]:
+        if self.count and not self.probabilities[NodeStatus.SOLVED]:
             return math.nan
         return float(self._mean * self.probabilities.sum())
 
@@ -78,7 +78,7 @@ class RootBranches:
 
     @property
     def standard_error(self) -> float:
-        if not self.is_sample or (count := self.counts[NodeState.SOLVED]) < 2:
+        if not self.is_sample or (count := self.counts[NodeStatus.SOLVED]) < 2:
             return math.nan
-        variance = self._squares / self.probabilities[NodeState.SOLVED] * count / (count - 1)
+        variance = self._squares / self.probabilities[NodeStatus.SOLVED] * count / (count - 1)
         return float(math.sqrt(variance / count) * self.probabilities.sum())

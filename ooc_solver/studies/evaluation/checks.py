@@ -12,7 +12,7 @@ from ooc_solver.results import certificates, check, verification
 from ooc_solver.results.conditions import BoundVectors, Sums
 from ooc_solver.results.costs import node_costs
 from ooc_solver.runtime.visit import Nodes
-from ooc_solver.studies.evaluation.node_file import NodeFile, NodeState
+from ooc_solver.studies.evaluation.node_file import NodeFile, NodeStatus
 from ooc_solver.studies.evaluation.subtrees import GivenParents
 
 DOUBT = 10  # a proof must exceed this multiple of what its own errors could account for
@@ -92,7 +92,7 @@ class _Optimality(_SubtreeSums):
         is_close = abs(gap) <= self._tol * (1 + self._spent(nodes) + abs(cost))
         if nodes.class_index == 1:
             self.is_accurate[nodes.segment.start : nodes.segment.stop] = is_close & (wrong == 0)
-        progress = np.where(is_close & (has_cost > 0), NodeState.SOLVED, NodeState.ROUGH)
+        progress = np.where(is_close & (has_cost > 0), NodeStatus.SOLVED, NodeStatus.ROUGH)
         costs = node_costs(self._batch, nodes.segment, x)
         self._put(nodes, **values._asdict(), cost=costs[:, None], progress=progress[:, None])
         nodes.forget()
@@ -106,15 +106,15 @@ def store_accurate(batch: GivenParents, solution: Solution, file: NodeFile, tol:
     """Which subtrees meet the tolerance, each in its own terms. Their values are stored."""
     work = _Optimality(batch, solution, file, tol)
     work.run()
-    mark(batch, file, ~work.is_accurate, NodeState.UNSOLVED)
+    mark(batch, file, ~work.is_accurate, NodeStatus.UNSOLVED)
     return work.is_accurate
 
 
-def mark(batch: GivenParents, file: NodeFile, chosen: Bools, progress: NodeState) -> None:
+def mark(batch: GivenParents, file: NodeFile, chosen: Bools, progress: NodeStatus) -> None:
     """Leave some subtrees without values, and say why at their tops."""
     for segment, subtrees in _segments(batch) if chosen.any() else ():
         class_index, own = segment.class_index, segment.start + np.flatnonzero(chosen[subtrees])
-        state = progress if class_index == 1 else NodeState.UNSOLVED
+        state = progress if class_index == 1 else NodeStatus.UNSOLVED
         file.put(batch.origins[class_index], batch.source_nodes(class_index, own), progress=state)
 
 

@@ -21,7 +21,7 @@ from ooc_solver.runtime.spool import temporary_failures
 from ooc_solver.sizes import format_bytes
 
 
-class NodeState(IntEnum):
+class NodeStatus(IntEnum):
     """Of a node. One that is infeasible or unbounded speaks for its subtree, whose nodes stay unsolved."""
 
     UNSOLVED = 0
@@ -87,7 +87,7 @@ class NodeFile:
         return self.get(segment, "progress")[:, 0].astype(np.int64)
 
     def has_values(self, segment: Segment) -> Bools:
-        return self.progress(segment) >= NodeState.ROUGH
+        return self.progress(segment) >= NodeStatus.ROUGH
 
     def costs(self, segment: Segment) -> Floats:
         return np.where(self.has_values(segment), self.get(segment, "cost")[:, 0], np.nan)

@@ -17,7 +17,7 @@ from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.plan import RESERVED
 from ooc_solver.solver import solving
 from ooc_solver.studies.evaluation import checks
-from ooc_solver.studies.evaluation.node_file import NodeFile, NodeState
+from ooc_solver.studies.evaluation.node_file import NodeFile, NodeStatus
 from ooc_solver.studies.evaluation.subtrees import GivenParents
 from ooc_solver.transforms.elastic import Elastic
 from ooc_solver.transforms.scaling import Scaling
@@ -94,16 +94,16 @@ class Recourse:
         problem, done = self._problem, 0
         total = sum(problem.classes[class_index].count for class_index in problem.child_classes[0])
         for class_index in problem.child_classes[0]:
-            for nodes in self._batches(class_index, NodeState.UNSOLVED):
+            for nodes in self._batches(class_index, NodeStatus.UNSOLVED):
                 self._solves.log.progress("evaluate", done, total)
                 self._settle(class_index, nodes)
                 done += len(nodes)
         self._solves.log.progress("evaluate", total, total)
         for class_index in range(1, len(problem.classes)):
-            for nodes in self._batches(class_index, NodeState.ROUGH):
+            for nodes in self._batches(class_index, NodeStatus.ROUGH):
                 self._settle(class_index, nodes)
 
-    def _batches(self, class_index: int, progress: NodeState) -> Iterator[Ints]:
+    def _batches(self, class_index: int, progress: NodeStatus) -> Iterator[Ints]:
         whole = self._problem.whole(class_index)
         room = self._solves.options.memory - RESERVED - self._problem.resident_bytes
         size = min(
@@ -125,9 +125,9 @@ class Recourse:
         undecided = _until_settled(partial(self._screen, class_index), nodes[~is_crossed])
         if len(undecided):  # their points are not to be trusted
             batch = self._batch(class_index, undecided)
-            checks.mark(batch, self._file, np.ones(len(undecided), bool), NodeState.UNSOLVED)
+            checks.mark(batch, self._file, np.ones(len(undecided), bool), NodeStatus.UNSOLVED)
             checks.clear_shifts(batch, self._file)
-        is_open = self._file.at(class_index, nodes, "progress")[:, 0] != NodeState.INFEASIBLE
+        is_open = self._file.at(class_index, nodes, "progress")[:, 0] != NodeStatus.INFEASIBLE
         _until_settled(partial(self._optimise, class_index, is_shifted=True), nodes[is_open])
 
     def _batch(self, class_index: int, nodes: Ints, is_shifted: bool = False) -> GivenParents:
@@ -145,7 +145,7 @@ class Recourse:
         is_unbounded = np.zeros(len(nodes), bool)
         if result.status == "unbounded":
             is_unbounded = checks.gaining(batch, result.solution)
-        checks.mark(batch, self._file, is_unbounded, NodeState.UNBOUNDED)
+        checks.mark(batch, self._file, is_unbounded, NodeStatus.UNBOUNDED)
         return is_unbounded
 
     def _screen(self, class_index: int, nodes: Ints) -> Bools:
@@ -172,7 +172,7 @@ class Recourse:
         return is_settled
 
     def _call_infeasible(self, batch: GivenParents, chosen: Bools) -> None:
-        checks.mark(batch, self._file, chosen, NodeState.INFEASIBLE)
+        checks.mark(batch, self._file, chosen, NodeStatus.INFEASIBLE)
         self._screens_first |= bool(chosen.any())
 
 

@@ -14,15 +14,15 @@ from ooc_solver.results.distribution import Distribution
 from ooc_solver.results.statistics import distributions
 from ooc_solver.runtime.spool import Spool
 from ooc_solver.studies.evaluation.branches import STEP, subtree_costs, verdicts
-from ooc_solver.studies.evaluation.node_file import NodeFile, NodeState
+from ooc_solver.studies.evaluation.node_file import NodeFile, NodeStatus
 
 LEVELS = np.arange(101) / 100
 BINS = 50
 STATUSES = {
-    NodeState.UNSOLVED: "unsolved",
-    NodeState.INFEASIBLE: "infeasible",
-    NodeState.UNBOUNDED: "unbounded",
-    NodeState.SOLVED: "optimal",
+    NodeStatus.UNSOLVED: "unsolved",
+    NodeStatus.INFEASIBLE: "infeasible",
+    NodeStatus.UNBOUNDED: "unbounded",
+    NodeStatus.SOLVED: "optimal",
 }
 
 
@@ -36,7 +36,9 @@ def node_names(tree: Tree, class_index: int, nodes: Ints) -> list[str]:
 class ScenarioTable:
     """A row for each scenario. `first_cost` and `first_verdict` cover the root and its operational nodes."""
 
-    def __init__(self, problem: Problem, file: NodeFile, first_cost: float, first_verdict: NodeState) -> None:
+    def __init__(
+        self, problem: Problem, file: NodeFile, first_cost: float, first_verdict: NodeStatus
+    ) -> None:
         self._problem, self._rows = problem, Spool(np.float64, 5, file.folder)
         operational = {k for k, is_operational in enumerate(problem.is_operational) if is_operational}
         strategic = set(range(len(problem.classes))) - operational
@@ -49,7 +51,7 @@ class ScenarioTable:
                     subtree_costs(problem, file, segment, operational),
                 )
                 found = np.where(
-                    found[parents] == NodeState.SOLVED, verdicts(file, segment, own), found[parents]
+                    found[parents] == NodeStatus.SOLVED, verdicts(file, segment, own), found[parents]
                 )
                 latest[class_index] = segment.start, totals[parents] + own, found
             nodes = np.arange(segment.start, segment.stop)
@@ -73,7 +75,7 @@ class ScenarioTable:
         """How many there are, and the names of the first."""
         count, names = 0, list[str]()
         for class_index, nodes, _, _, found in self._runs():
-            chosen = nodes[found == NodeState.INFEASIBLE]
+            chosen = nodes[found == NodeStatus.INFEASIBLE]
             count += len(chosen)
             if len(chosen := chosen[: most - len(names)]):
                 names += node_names(self._problem, class_index, chosen)
@@ -83,10 +85,11 @@ class ScenarioTable:
         import pyarrow as pa
 
         problem, worst = self._problem, -math.inf if self._problem.maximize else math.inf
-        statuses = np.array([STATUSES.get(verdict, "") for verdict in NodeState])
+        statuses = np.array([STATUSES.get(verdict, "") for verdict in NodeStatus])
         for class_index, nodes, weights, totals, found in self._runs():
             cases = [
-                found == verdict for verdict in (NodeState.SOLVED, NodeState.INFEASIBLE, NodeState.UNBOUNDED)
+                found == verdict
+                for verdict in (NodeStatus.SOLVED, NodeStatus.INFEASIBLE, NodeStatus.UNBOUNDED)
             ]
             columns = {
                 "node": problem.first_nodes[class_index] + nodes,
@@ -102,7 +105,7 @@ class ScenarioTable:
         with distributions([len(self)]) as (costs,):
             at = 0
             for _, nodes, weights, totals, found in self._runs():
-                costs.put(at, totals, np.where(found == NodeState.SOLVED, weights, 0.0))
+                costs.put(at, totals, np.where(found == NodeStatus.SOLVED, weights, 0.0))
                 at += len(nodes)
             if total := costs.expectation(np.ones_like):
                 return _describe(costs, total, beta, -1.0 if self._problem.maximize else 1.0)

@@ -27,7 +27,7 @@ from ooc_solver.runtime.log import Log
 from ooc_solver.solver.folders import Folders
 from ooc_solver.studies.evaluation.branches import RootBranches, student
 from ooc_solver.studies.evaluation.decision import METHOD, Decision, cleaned, read_decision, root_fault
-from ooc_solver.studies.evaluation.node_file import NodeFile, NodeState
+from ooc_solver.studies.evaluation.node_file import NodeFile, NodeStatus
 from ooc_solver.studies.evaluation.recourse import Recourse, Solves, SolveStopped
 from ooc_solver.studies.evaluation.replications import optimality_gap
 from ooc_solver.studies.evaluation.result import EvaluationResult
@@ -153,9 +153,9 @@ class _EvaluationRun:
             dict.fromkeys(("duals", "reduced_costs"), math.nan),
             node_costs(problem, _ROOT, x[None]),
         )
-        file.put(0, np.zeros(1, int), primal=x, cost=cost, **nothing, progress=NodeState.SOLVED)
+        file.put(0, np.zeros(1, int), primal=x, cost=cost, **nothing, progress=NodeStatus.SOLVED)
         if self._fault:
-            self._mark_all(NodeState.INFEASIBLE)
+            self._mark_all(NodeStatus.INFEASIBLE)
         elif len(problem.expectations):
             self._solve_whole(x)
         else:
@@ -173,60 +173,60 @@ class _EvaluationRun:
                 values, nodes = result.solution.read(segment), np.arange(segment.start, segment.stop)
                 costs = node_costs(problem, segment, values.primal)[:, None]
                 file.put(
-                    segment.class_index, nodes, **values._asdict(), cost=costs, progress=NodeState.SOLVED
+                    segment.class_index, nodes, **values._asdict(), cost=costs, progress=NodeStatus.SOLVED
                 )
         elif status == "unbounded":
-            self._mark_all(NodeState.UNBOUNDED)
+            self._mark_all(NodeStatus.UNBOUNDED)
         elif status == "infeasible":
             del result
             Recourse(problem, file, self._solves, self._allowance).run()
-            if any(RootBranches(problem, file, kind).counts[NodeState.INFEASIBLE] for kind in (False, True)):
+            if any(RootBranches(problem, file, kind).counts[NodeStatus.INFEASIBLE] for kind in (False, True)):
                 self._notes.append("the other scenarios were solved without the expectation constraints")
             else:
                 self._fault = "with this decision the expectation constraints cannot be met"
-                self._mark_all(NodeState.INFEASIBLE)
+                self._mark_all(NodeStatus.INFEASIBLE)
 
-    def _mark_all(self, verdict: NodeState) -> None:
+    def _mark_all(self, verdict: NodeStatus) -> None:
         for class_index, own in enumerate(self._problem.classes[1:], 1):
             for _, start, stop in self._problem.whole(class_index).pieces(WINDOW):
-                progress = NodeState.UNSOLVED if own.parent else verdict
+                progress = NodeStatus.UNSOLVED if own.parent else verdict
                 self._file.put(class_index, np.arange(start, stop), progress=progress)
 
-    def _first_verdict(self, operational: RootBranches) -> NodeState:
+    def _first_verdict(self, operational: RootBranches) -> NodeStatus:
         if self._fault:
-            return NodeState.INFEASIBLE
+            return NodeStatus.INFEASIBLE
         if math.isnan(operational.expected_cost):
-            return NodeState(int(operational.probabilities.argmax()))
-        return NodeState.SOLVED
+            return NodeStatus(int(operational.probabilities.argmax()))
+        return NodeStatus.SOLVED
 
     def _verdict(self, groups: list[RootBranches], mean: float) -> dict[str, Any]:
         """The root's strategic and operational children are independent of each other."""
 
-        def probability(verdict: NodeState) -> float:
+        def probability(verdict: NodeStatus) -> float:
             first, second = (group.share(verdict) for group in groups)
             return first + second - first * second
 
-        def occurs(verdict: NodeState) -> bool:
+        def occurs(verdict: NodeStatus) -> bool:
             return any(group.counts[verdict] for group in groups)
 
         worst = -math.inf if self._problem.maximize else math.inf
-        is_infeasible = self._fault or occurs(NodeState.INFEASIBLE)
+        is_infeasible = self._fault or occurs(NodeStatus.INFEASIBLE)
         status, objective = "optimal", mean
         if is_infeasible:
             status, objective = "infeasible", worst
             self._notes.insert(0, self._fault or "the decision leaves some scenarios infeasible")
-        elif probability(NodeState.UNBOUNDED):
+        elif probability(NodeStatus.UNBOUNDED):
             status, objective = "unbounded", -worst
             self._notes.insert(0, "with this decision some scenarios are unbounded")
-        if occurs(NodeState.UNSOLVED):
+        if occurs(NodeStatus.UNSOLVED):
             status, objective = self._stop or self._solves.failure, worst if is_infeasible else math.nan
             self._notes.insert(0, "some scenarios were not solved")
         return {
             "status": self._stop or status,
             "objective": objective,
             "feasible_objective": mean,
-            "infeasible_probability": 1.0 if self._fault else probability(NodeState.INFEASIBLE),
-            "unsolved_probability": probability(NodeState.UNSOLVED),
+            "infeasible_probability": 1.0 if self._fault else probability(NodeStatus.INFEASIBLE),
+            "unsolved_probability": probability(NodeStatus.UNSOLVED),
         }
 
     def _interval(self, sample: RootBranches, mean: float) -> dict[str, Any]:
@@ -237,7 +237,7 @@ class _EvaluationRun:
             self._notes.append(
                 "the interval covers the sampling of the root's children, and not of later stages"
             )
-        reach = error * student(int(sample.counts[NodeState.SOLVED]), (1 + self._settings.confidence) / 2)
+        reach = error * student(int(sample.counts[NodeStatus.SOLVED]), (1 + self._settings.confidence) / 2)
         return {"standard_error": error, "interval": [mean - reach, mean + reach]}
 
     def _infeasible(self, table: ScenarioTable, operational: RootBranches) -> dict[str, Any]:
@@ -245,7 +245,7 @@ class _EvaluationRun:
         count, names = table.infeasible(MOST_NAMES)
         for class_index in () if self._fault else operational.classes:
             for segment in self._problem.whole(class_index).pieces(WINDOW):
-                nodes = segment.start + np.flatnonzero(self._file.progress(segment) == NodeState.INFEASIBLE)
+                nodes = segment.start + np.flatnonzero(self._file.progress(segment) == NodeStatus.INFEASIBLE)
                 count += len(nodes)
                 if len(nodes := nodes[: MOST_NAMES - len(names)]):
                     names += node_names(self._problem, class_index, nodes)
