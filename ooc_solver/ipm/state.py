@@ -45,7 +45,7 @@ def column_work(shape: Shape) -> int:
 
 
 class IterationVectors:
-    """Nothing is overwritten while it is read, so any task can be repeated.
+    """No iterate is overwritten while it is read, so a pass can be abandoned at any time.
 
     There are iterates for the last point, the next and the best. A direction leaves out the condensed
     columns, unless there are centrality correctors: those need the last direction, the next and the change.
