@@ -109,7 +109,7 @@ def watching(scratch: Path) -> Iterator[set[str]]:
 def solve(label: str, store: Path, *flags: Any) -> dict[str, Any]:
     flags = ("--memory", BUDGET, "--scratch", store.with_name("scratch"), "--json", *flags)
     process = run([sys.executable, "-m", "ooc_solver", "solve", str(store), *map(str, flags)], 3600, 8 * GIB)
-    if process.code:
+    if process.code not in (0, 4):  # 4 is for a limit
         sys.exit(f"{label}: {process.complaint()}")
     report = json.loads(process.output) | {"seconds": process.seconds}
     print(
@@ -120,12 +120,13 @@ def solve(label: str, store: Path, *flags: Any) -> dict[str, Any]:
     return report
 
 
-def speed(folder: Path, _: argparse.Namespace) -> bool:
+def speed(folder: Path, given: argparse.Namespace) -> bool:
     ooc.write_problem(ooc.generate_snd(4, 4, 10, 40, 400, 800), store := folder / "snd")
-    threaded = solve("two threads", store, "--threads", 2)
+    limit = ("--overwrite", "--max-iterations", given.max_iterations)
+    threaded = solve("two threads", store, "--threads", 2, *limit)
     with cluster() as (client, scheduler), watching(folder / "scratch") as seen:
         before = cpu(scheduler)
-        clustered = solve("two workers", store, "--scheduler", client.scheduler.address)
+        clustered = solve("two workers", store, "--scheduler", client.scheduler.address, *limit)
         scheduling, peaks = cpu(scheduler) - before, client.run(machine.peak_memory).values()
     ratio = clustered["seconds"] / threaded["seconds"]
     difference = abs(clustered["objective"] / threaded["objective"] - 1)
@@ -363,6 +364,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--work", type=Path, default=Path(), help="where temporary files go")
+    parser.add_argument("--max-iterations", type=int, default=200, help="of the solves of `speed`")
     parser.add_argument("--iterations", type=int, default=86, help="that a solve of snd-t5-l4 takes")
     parser.add_argument("--two-cores", type=float, help="the seconds that it takes on two cores")
     parser.add_argument("--bandwidth", type=float, default=1e9, help="of shared storage, in bytes a second")

@@ -41,7 +41,7 @@ class SolveLoop:
                 self._session.show(step)
                 if status := self._judge(step):
                     break
-                if is_saved and self._accepted is None:
+                if is_saved and step.is_iteration and self._accepted is None:
                     self._session.admit_workers()
         except Stopped as stopped:
             (status,) = stopped.args

@@ -121,11 +121,11 @@ class _Solve:
             del method  # its factorisation's index arrays
             if outcome is not None:
                 self._regroup(outcome)
-            elif isinstance(verdict := self._diagnose(), proofs.Verdict):
-                return results.of_verdict(verdict, is_on_disk=True)
+            elif isinstance(diagnosis := self._diagnose(), proofs.Verdict):
+                return results.of_verdict(diagnosis, is_on_disk=True)
             else:
-                session.log.note(f"No verdict: {verdict}.")
-                finding, start = verdict, None
+                session.log.note(f"No verdict: {diagnosis}.")
+                finding, start = diagnosis, None
                 self._reload()
             method = self._plan_again()
             if start is not None and resumption.saved is None:

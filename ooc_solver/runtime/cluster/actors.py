@@ -15,6 +15,7 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent import futures
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any, Protocol
 
 from distributed import Actor, Client, get_worker, secede, wait
@@ -98,7 +99,7 @@ class _Server:
     def _borrow(self, worker: int, vector: str, number: int) -> Any:
         """The driver hears of a lost worker, and then ends this wait."""
         pending = {worker: self._call(worker, "lend", vector, number)}
-        return _wait(self._worker.loop.asyncio_loop, pending, lambda _: self._poll())[worker]
+        return _wait(self._worker.loop, pending, lambda _: self._poll())[worker]
 
     def close(self) -> None:
         self.abandoned = 2**62
@@ -166,9 +167,9 @@ class Actors(ExitStack):
     def __init__(self, client: Client, workers: Sequence[str], pickled: bytes) -> None:
         super().__init__()
         self._client, self._serial, name = client, 0, f"ooc-solver-{uuid.uuid4().hex}"
-        self._loop = client.loop.asyncio_loop
+        self._loop = client.loop
         with suppress(ValueError):  # if the driver is itself a task, its worker makes the calls
-            self._loop = get_worker().loop.asyncio_loop
+            self._loop = get_worker().loop
         self._addresses = _addresses(name, workers)
         self._created: list[Any] = []
         self._actors: list[Any] = []
@@ -272,17 +273,17 @@ class Actors(ExitStack):
                 self._require([place])
                 pending[place] = call(actor)
         for place, future in pending.items():
-            with suppress(StorageError, OSError, RuntimeError):
-                _wait(self._loop, {place: future}, lambda _, place=place: self._require([place]))
+            with suppress(StorageError, RuntimeError):
+                self._call([place], partial(dict, {place: future}), lambda _: None)
 
 
-def _wait(loop: asyncio.AbstractEventLoop, pending: Pending, look: Callable[[int], None]) -> dict[int, Any]:
+def _wait(loop: Any, pending: Pending, look: Callable[[int], None]) -> dict[int, Any]:
     """The answers, or the first error. Dask itself would wait for ever for a worker that is lost."""
 
     async def gather() -> list[Any]:
         return await asyncio.gather(*pending.values())
 
-    gathered = asyncio.run_coroutine_threadsafe(gather(), loop)
+    gathered = asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
     try:
         while not futures.wait([gathered], LOOK_SECONDS).done:
             look(sum(future.done() for future in pending.values()))
