@@ -111,6 +111,10 @@ class Data(Pass):
         self.form, self.vector = form, vector
         self._shared = shared
         self._widest = max(1, *(standard.shape.columns for standard in form.classes))
+        self._expands = [
+            any((class_index, field) not in shared for field in standard.positions)
+            for class_index, standard in enumerate(form.classes)
+        ]
         self._tables = [
             {field: self._table(class_index, field) for field in standard.sources}
             for class_index, standard in enumerate(form.classes)
@@ -132,7 +136,11 @@ class Data(Pass):
         return nodes.read(self.vector)[0].view(np.int64)[:, 0]
 
     def of(self, nodes: Nodes) -> NodeData:
-        return nodes.cached("data", lambda: self._load(nodes))
+        if self._expands[nodes.class_index]:  # into the task's own buffer
+            return nodes.cached("data", lambda: self._load(nodes))
+        if (data := nodes.views.get("node data")) is None:
+            data = nodes.views["node data"] = self._load(nodes)
+        return data
 
     def _load(self, nodes: Nodes) -> NodeData:
         standard, tables = self.form.classes[nodes.class_index], self._tables[nodes.class_index]

@@ -40,13 +40,15 @@ class Nodes:
         self.received: Message = {}
         self._visit, self._place, self._above = visit, place, above
         self._cache: dict[str, Any] = {}
-        self._arrays: dict[str, list[NDArray[Any]]] = {}
+        self.views = visit.views(self.segment)
 
     def read(self, vector: Vector) -> list[NDArray[Any]]:
-        if (arrays := self._arrays.get(vector.name)) is None:
-            visit = self._visit
-            arrays = vector.split(visit.read(vector), visit.segments, self._place, visit.offsets)
-            self._arrays[vector.name] = arrays
+        visit = self._visit
+        record = visit.read(vector)
+        if (arrays := self.views.get(vector.name)) is None:
+            arrays = self.views[vector.name] = vector.split(
+                record, visit.segments, self._place, visit.offsets
+            )
         return arrays
 
     def write(self, vector: Vector) -> list[NDArray[Any]]:
@@ -178,6 +180,7 @@ class _Visit:
         workspace, self.parents, self.rows = visitor.workspace, visitor.parents, visitor.rows
         self.segments = workspace.chunks[number].segments
         self.arena, self.totals = workspace.arena, Totals()
+        self.views = workspace.views
         self.offsets: dict[str, list[int]] = {}
         self.buffers: dict[str, Floats] = {}
         self._workspace, self._number = workspace, number

@@ -17,6 +17,8 @@ from ooc_solver.runtime.arena import Arena
 from ooc_solver.runtime.streaming import RecordAccess, Streamer
 from ooc_storage import Place, Records, Traffic
 
+FEW_SEGMENTS = 128  # whose views, of about 10 KiB each, are worth keeping
+
 
 @dataclass(frozen=True, eq=False)
 class Vector:
@@ -87,6 +89,13 @@ class Workspace:
         self._arena_bytes, self._resident_bytes = arena_bytes, dict(resident_bytes)
         self._records: dict[str, Records] = {}
         self._creating = threading.Lock()
+        self._views: dict[Segment, dict[str, Any]] | None = None
+        if sum(len(chunk.segments) for chunk in chunks) <= FEW_SEGMENTS:
+            self._views = {segment: {} for chunk in chunks for segment in chunk.segments}
+
+    def views(self, segment: Segment) -> dict[str, Any]:
+        """A place for views of a segment's records. It outlasts the task while all vectors are in RAM."""
+        return {} if (views := self._views) is None else views[segment]
 
     def open(self, kind: str, number: int) -> RecordAccess:
         """For one task, which closes it."""
@@ -113,6 +122,8 @@ class Workspace:
                 records = Records(lengths, vector.dtype, resident, path, self.traffic)
                 if owner == vector.name:  # a family may have more members than a process may have open files
                     records.keep_open(vector.name in self.direct)
+                if resident < len(records) or owner != vector.name:
+                    self._views = None
                 self._records[vector.name] = records
             return self._records[vector.name]
 
