@@ -34,25 +34,28 @@ import ooc_solver as ooc
 from ooc_solver.io.store import fingerprint
 from ooc_solver.ipm.planning import InteriorPointProgram
 from ooc_solver.ipm.run import InteriorPointRun
+from ooc_solver.model.partition import partition
 from ooc_solver.options import Options
 from ooc_solver.results import store as result_store
 from ooc_solver.runtime import machine
+from ooc_solver.runtime.budget import Budget
 from ooc_solver.runtime.cluster.actors import Actors, group_size
 from ooc_solver.runtime.cluster.executor import ClusterExecutor
 from ooc_solver.runtime.cluster.replica import Replica
-from ooc_solver.runtime.cluster.shares import ShareScheduler, TopScheduler
+from ooc_solver.runtime.cluster.shares import Division, ShareScheduler, TopScheduler
 from ooc_solver.runtime.cluster.worker import WorkerReplica
 from ooc_solver.runtime.executor import Environment
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.sizes import GIB, MIB, format_bytes
-from ooc_solver.solver import planning, summary
+from ooc_solver.solver import planning, sampled_start, summary
 from ooc_solver.solver.checkpoint import Checkpoints
+from ooc_solver.solver.warm_start import MatchedSolution, matching_classes
 from ooc_solver.transforms.scaling import choose_scaling
 from processes import run
 
 BUDGET = 512 * MIB
 MOST_RATIO = 1.15
-CHECKPOINT = {"chunks", "scaling", "saved-0", "saved-1", "probe"}  # all that shared storage may see
+CHECKPOINT = {"chunks", "scaling", "saved-0", "saved-1", "probe", "sample"}  # all that shared storage may see
 PASSES, SETTLING = 200, 400  # until the logs that Dask keeps are full
 MOST_GROWTH = 8 * MIB
 COUNTS, WORKERS, LEAST_GAIN = (2, 4, 8), 100, 30
@@ -211,6 +214,7 @@ def costs(folder: Path, count: int) -> tuple[dict[str, Cost], float, float]:
 
         release = ClusterExecutor.release_buffers
         stack.enter_context(patch.object(ClusterExecutor, "release_buffers", call_one))
+        stack.enter_context(patch.object(sampled_start, "LEAST_COLUMNS", np.inf))
         for name, (owner, method) in PHASES.items():
             stack.enter_context(patch.object(owner, method, timed(name, getattr(owner, method))))
         for iterations in (0, ITERATIONS, ITERATIONS):  # the first loads the kernels and libraries
@@ -238,6 +242,9 @@ class Large(NamedTuple):
     imbalance: float  # the busiest worker's work over the mean
     iterate_bytes: int
     result_bytes: int
+    sample: float  # the share of the tree's columns in the sample that gives the start
+    sample_load: float  # the busiest worker's work on the sample, over its work on the tree
+    start_bytes: int  # that all workers read of the sample's solution
 
 
 def large(folder: Path) -> Large:
@@ -293,7 +300,23 @@ def large(folder: Path) -> Large:
         )
     each = np.array([whole - in_worker, in_worker, passes]) / ITERATIONS
     imbalance = max(loads) * WORKERS / sum(loads)
-    return Large(preparing, starting, *each, imbalance, iterate_bytes, result_store.result_bytes(problem))
+    sizes = iterate_bytes, result_store.result_bytes(problem)
+    return Large(preparing, starting, *each, imbalance, *sizes, *sampled(problem, shares, max(loads)))
+
+
+def sampled(problem: Any, shares: list[Any], load: float) -> tuple[float, float, int]:
+    sample = sampled_start._sample(problem, Budget())
+    plan = planning.plan_best(sample, Options(4 * GIB, threads=1, processes=WORKERS))[1].plan
+    division = Division(list(partition(sample, plan.node_bytes, plan.chunk_bytes)), plan.needs.work, WORKERS)
+    own = max(sum(division.work[n] for n in division.share(w).places) for w in range(division.workers))
+    twins, read = MatchedSolution(problem, sample, sample, matching_classes(problem, sample)), 0
+    for segment in (segment for share in shares for segment in share.segments):
+        node_class = problem.classes[segment.class_index]
+        read += (
+            len(np.unique(twins.origins(segment))) * 8 * (2 * len(node_class.columns) + len(node_class.rows))
+        )
+    assert not sample.has_files, "the driver would solve it alone"
+    return result_store.result_bytes(sample) / result_store.result_bytes(problem), own / load, read
 
 
 def scale(folder: Path, given: argparse.Namespace) -> bool:
@@ -321,14 +344,21 @@ def scale(folder: Path, given: argparse.Namespace) -> bool:
     )
     growth = real.result_bytes / result_store.result_bytes(ooc.generate_snd(*SMALL))
 
-    def once(name: str, size: int = 0) -> float:
-        in_workers = shared[name] * growth * real.imbalance / WORKERS
+    def once(name: str, size: float = 0, load: float = 1.0) -> float:
+        in_workers = load * shared[name] * growth * real.imbalance / WORKERS
         return serial[name] + max(in_workers, size / given.bandwidth)
 
     calls = real.passes * (serial["pass"] + 2 * (trip + LATENCY))
     iteration, checkpoint = real.busiest + real.top + calls, once("checkpoint", real.iterate_bytes)
+    start, small = real.preparing + serial["start"] + 2 * calls, real.sample_load
     parts = {
-        "preparing + start + starting": real.preparing + serial["start"] + real.starting + 2 * calls,
+        "the sample's solve": start
+        + small * real.starting
+        + given.sample_iterations * (small * real.busiest + real.top + calls)
+        + once("check", load=small)
+        + once("saving", real.sample * real.result_bytes, small),
+        "reading its values, as for saving": once("saving", real.start_bytes) - serial["saving"],
+        "preparing + start + starting": start + real.starting,
         "iterations x iteration": given.iterations * iteration,
         "checkpoints, 3% of that": 0.03 * given.iterations * iteration,
         "2 x check": 2 * once("check"),
@@ -347,10 +377,11 @@ def scale(folder: Path, given: argparse.Namespace) -> bool:
         f"a checkpoint takes {checkpoint:.1f} s"
     )
     for name, seconds in parts.items():
-        print(f"  {name:<30} {seconds:7.1f} s")
+        print(f"  {name:<34} {seconds:7.1f} s")
     # Two cores can do no better than the workers' own speed in RAM, with no loss to threads or the disk.
-    work = (given.iterations * real.busiest + real.starting) * WORKERS / real.imbalance
-    ideal = real.preparing + (work + growth * (2 * shared["check"] + shared["saving"])) / 2
+    iterations = given.iterations + real.sample * given.sample_iterations
+    work = (iterations * real.busiest + real.starting) * WORKERS / real.imbalance
+    ideal = 2 * real.preparing + (work + growth * 2 * (shared["check"] + shared["saving"])) / 2
     print(f"== ESTIMATE {total:.0f} s: {ideal / total:.1f} times two ideal cores, in RAM ({ideal:.0f} s)")
     if given.two_cores:
         print(f"== ESTIMATE {given.two_cores / total:.1f} times the given {given.two_cores:g} s of two cores")
@@ -366,6 +397,7 @@ def main() -> int:
     parser.add_argument("--work", type=Path, default=Path(), help="where temporary files go")
     parser.add_argument("--max-iterations", type=int, default=200, help="of the solves of `speed`")
     parser.add_argument("--iterations", type=int, default=86, help="that a solve of snd-t5-l4 takes")
+    parser.add_argument("--sample-iterations", type=int, default=20, help="that its sample takes")
     parser.add_argument("--two-cores", type=float, help="the seconds that it takes on two cores")
     parser.add_argument("--bandwidth", type=float, default=1e9, help="of shared storage, in bytes a second")
     given = parser.parse_args()

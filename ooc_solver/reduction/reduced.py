@@ -73,6 +73,11 @@ class ReducedProblem(Problem):
             labels += labels_at(source, class_index, nodes) if source.is_labelled else [None] * len(nodes)
         self.kept = list(map(KeptScenario, numbers.tolist(), labels, masses.tolist()))
 
+    @property
+    def has_files(self) -> bool:
+        """Whether some of it lies in temporary files."""
+        return self._values.is_in_file or (self._labels is not None and self._labels.is_in_file)
+
     @staticmethod
     def most_bytes(source: Problem, scenarios: int) -> int:
         """What so many scenarios would claim, with twice the usual number of operational nodes."""

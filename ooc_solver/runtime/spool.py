@@ -97,6 +97,10 @@ class TextSpool:
     def resident_bytes(self) -> int:
         return self._text.resident_bytes + self._ends.resident_bytes
 
+    @property
+    def is_in_file(self) -> bool:
+        return self._text.is_in_file or self._ends.is_in_file
+
     def append(self, texts: Iterable[str]) -> None:
         encoded = [text.encode(errors="replace") for text in texts]
         self._ends.append(len(self._text) + np.cumsum(list(map(len, encoded)), dtype=np.int64))

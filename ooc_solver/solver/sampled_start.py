@@ -3,10 +3,10 @@
 This pays where the tree repeats its data, so that a small sample holds a near twin of every node.
 """
 
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,12 +17,16 @@ from ooc_solver.options import Options
 from ooc_solver.results.store import open_result, write_result
 from ooc_solver.runtime.budget import Budget, OverBudget
 from ooc_solver.runtime.executor import Environment, Executor
-from ooc_solver.runtime.log import Log
+from ooc_solver.runtime.workers import WorkersChangedError
 from ooc_solver.solver import planning
 from ooc_solver.solver.folders import Folders
+from ooc_solver.solver.session import Session
 from ooc_solver.solver.warm_start import matched, matching_classes
 from ooc_solver.transforms.scaling import choose_scaling
 from ooc_storage import Place
+
+if TYPE_CHECKING:
+    from ooc_solver.reduction.reduced import ReducedProblem
 
 LEAST_COLUMNS = 3e6  # of the tree; a smaller one gains less than a second plan costs
 ONE_IN, MOST_SCENARIOS = 64, 32
@@ -56,17 +60,19 @@ def _last_class(problem: Problem) -> int:
 
 
 def sampled_start(
-    problem: Problem, options: Options, folders: Folders, place: Place, log: Log, poll: Callable[[], None]
+    problem: Problem, options: Options, folders: Folders, place: Place, session: Session
 ) -> WarmStart | None:
     """The sample's solution is kept at `place`. There is no start if that solve has any trouble."""
-    options = replace(options, scheduler=None, processes=0)
-    with suppress(BudgetError, OverBudget, InputError), ExitStack() as stack:
+    log, poll, new_executor = session.log, session.stop.raise_if_asked, session.new_executor
+    with suppress(BudgetError, OverBudget, InputError, WorkersChangedError), ExitStack() as stack:
         sample = _sample(problem, Budget(options.memory, options.scratch))
+        if sample.has_files:  # which cannot go to a cluster
+            options, new_executor = replace(options, scheduler=None, processes=0), Executor
         planned, method = planning.plan_best(sample, options)
         method.compile(log, poll)
         scaling = choose_scaling(planned.prepared.reduced, planned.prepared.reduced_survey)
         scratch = stack.enter_context(folders.temporary()) if method.needs_scratch else None
-        run = method.open(scaling, Environment(scratch, traffic=place.traffic, poll=poll), Executor)
+        run = method.open(scaling, Environment(scratch, traffic=place.traffic, poll=poll), new_executor)
         stack.enter_context(run.executor)
         for iteration, step in enumerate(islice(run.iterate(None), MOST_ITERATIONS)):
             if step.ending or step.is_suspicious:
@@ -83,7 +89,7 @@ def sampled_start(
     return None
 
 
-def _sample(problem: Problem, budget: Budget) -> Problem:
+def _sample(problem: Problem, budget: Budget) -> "ReducedProblem":
     from ooc_solver.reduction.reduced import ReducedProblem
     from ooc_solver.reduction.scenarios import refuse_several_groups
 

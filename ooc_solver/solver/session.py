@@ -32,7 +32,7 @@ class Session(ExitStack):
         self.cluster = None
         self._fruitless: list[int] = []  # the checkpoint's iteration at each loss since it last advanced
         self._early_checkpoint: int | None = None
-        self._new_executor: NewExecutor = Executor
+        self.new_executor: NewExecutor = Executor
         if options.scheduler is not None:
             from ooc_solver.runtime.cluster.connection import Cluster
             from ooc_solver.runtime.cluster.executor import ClusterExecutor
@@ -43,7 +43,7 @@ class Session(ExitStack):
             self.options = replace(
                 options, memory=cluster.memory, threads=cluster.threads, processes=len(cluster.workers)
             )
-            self._new_executor = partial(ClusterExecutor, cluster)
+            self.new_executor = partial(ClusterExecutor, cluster)
 
     def explain(self, error: BudgetError) -> BudgetError:
         return error if self.cluster is None else self.cluster.explain(error)
@@ -75,7 +75,7 @@ class Session(ExitStack):
         try:
             self.cluster.regroup(self.log.note, self.stop.raise_if_asked)
         except Stopped:  # no worker is left, so this process reports the checkpoint's point
-            self.cluster, self._new_executor = None, Executor
+            self.cluster, self.new_executor = None, Executor
         self.options = replace(self.options, processes=len(self.cluster.workers) if self.cluster else 0)
 
     @contextmanager
@@ -83,7 +83,7 @@ class Session(ExitStack):
         self, method: Method, scaling: Scaling, scratch: Place | None, is_durable: bool = False
     ) -> Iterator[Run]:
         environment = Environment(scratch, is_durable, self.traffic, self.log, self.stop.raise_if_asked)
-        run = method.open(scaling, environment, self._new_executor)
+        run = method.open(scaling, environment, self.new_executor)
         with run.executor:
             yield run
 

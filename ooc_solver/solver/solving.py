@@ -130,6 +130,9 @@ class _Solve:
             method = self._plan_again()
             if start is not None and resumption.saved is None:
                 method.start_from(start)
+            elif resumption.saved is None and not finding:
+                with suppress(Stopped):
+                    self._start_from_sample(method)
         return outcome
 
     def _plan(self) -> Method:
@@ -150,19 +153,18 @@ class _Solve:
         if self._options.method != "ipm" or not sample_size(problem):
             return
         # The whole tree's classes stay in memory meanwhile. A cluster's workers must reach the sample.
-        options = replace(self._options, memory=self._options.memory - self._planned.preparing_bytes)
+        options = replace(session.options, memory=self._options.memory - self._planned.preparing_bytes)
         is_shared = session.cluster is not None and checkpoints is not None
         folder = (
             checkpoints.scratch
             if checkpoints and is_shared
             else session.enter_context(self._folders.temporary())
         )
-        poll = session.stop.raise_if_asked
-        if start := sampled_start(problem, options, self._folders, folder / "sample", session.log, poll):
+        if start := sampled_start(problem, options, self._folders, folder / "sample", session):
             gc.collect()
             machine.trim_heap()
             method.start_from(start)
-            method.compile(session.log, poll)
+            method.compile(session.log, session.stop.raise_if_asked)
 
     def _warn_of_scratch_in_ram(self, method: Method) -> None:
         place, size = self._folders.scratch, method.plan.scratch_bytes

@@ -21,7 +21,7 @@ from ooc_solver.runtime import plan
 from ooc_solver.runtime.cluster import actors, connection, executor
 from ooc_solver.runtime.cluster.executor import ClusterExecutor
 from ooc_solver.runtime.log import Log
-from ooc_solver.solver import session
+from ooc_solver.solver import sampled_start, session
 from ooc_solver.solver.checkpoint import Checkpoints
 from ooc_storage import Folder, locate
 from reducible import plant
@@ -159,6 +159,18 @@ def test_a_warm_start(client, tmp_path, calls, kind):
     assert result.iterations == threaded.iterations < earlier.iterations
     assert result.objective == pytest.approx(threaded.objective, rel=1e-9)
     assert (calls[0] == "take_record") == (kind == "that cannot be sent")
+
+
+@pytest.mark.slow
+def test_the_workers_solve_the_sample_and_again_after_a_loss(client, monkeypatch, calls, notes):
+    monkeypatch.setattr(sampled_start, "LEAST_COLUMNS", 0)
+    problem = network(stages=3, branches=5, operational=2)
+    threaded = ooc.solve(problem, max_iterations=1)
+    failures = fail_in(monkeypatch, "release_buffers", 3, spared=2)  # the first one after the sample's
+    result = ooc.solve(problem, scheduler=client, max_iterations=1)
+    assert len(failures) == 3 and sum("from a sample" in note for note in notes) == 3
+    assert calls.count("collect") == 3 and "borrow" not in calls
+    assert result.objective == pytest.approx(threaded.objective, rel=1e-8)
 
 
 @pytest.mark.slow
