@@ -7,9 +7,7 @@ from operator import mul
 from ooc_solver.arrays import Bools
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
 from ooc_solver.ipm.run import InteriorPointRun
-from ooc_solver.ipm.state import IterationVectors
 from ooc_solver.ipm.warmup import CORRECTORS, WARM_START, compile_all, will_not_compile
-from ooc_solver.kkt.backend import Backend
 from ooc_solver.method import Method, NewExecutor, WarmStart
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
@@ -20,42 +18,37 @@ from ooc_solver.transforms.scaling import Scaling
 from ooc_storage import Records
 
 
-def _kernels(backend: Backend, vectors: IterationVectors) -> list[str]:
-    return [backend.name, CORRECTORS] if vectors.correctors else [backend.name]
-
-
 class InteriorPoint(Method):
     linking: str
     can_plan_unread = True
 
     def __init__(self, problem: Problem, equalities: Sequence[Bools], options: Options) -> None:
-        def is_compiled(backend: Backend, vectors: IterationVectors) -> bool:
-            warm_start = [WARM_START] * (options.warm_start is not None)
-            return all(map(will_not_compile, _kernels(backend, vectors) + warm_start))
-
-        self.setup = setup = set_up(problem, equalities, options, is_compiled)
-        self.problem, self.plan, self.reason, self.linking = (
-            problem,
-            setup.plan,
-            setup.reason,
-            setup.backend.name,
-        )
+        self._usual = usual = set_up(problem, equalities, options)
+        self.problem, self.reason, self.linking = problem, usual.reason, usual.backend.name
         self._warm_start: WarmStart | None = None
-        self._kernels = _kernels(setup.backend, setup.vectors)
-        self.needs_scratch, self._tol = self.plan.scratch_bytes > 0, options.tol
+        self._kernels = [self.linking, CORRECTORS] if usual.vectors.correctors else [self.linking]
+        self._tol = options.tol
+        self._choose_setup()
+
+    def _choose_setup(self) -> None:
+        is_idle = all(map(will_not_compile, self._kernels))
+        self.setup = setup = (is_idle and self._usual.with_idle_compiler) or self._usual
+        self.plan, self.needs_scratch = setup.plan, setup.plan.scratch_bytes > 0
         # The parts of iterates that are in RAM are written too: of all three if streaming, else of two.
         iterates = setup.vectors.iterates[: 3 if self.needs_scratch else 2]
         held = [self.plan.resident[vector.name] for vector in iterates]
-        if options.processes:  # two copies of all the workers' parts
-            counts = [node_class.count for node_class in problem.classes]
+        if self.plan.processes:  # two copies of all the workers' parts
+            counts = [node_class.count for node_class in self.problem.classes]
             held = [sum(map(mul, counts, iterates[0].node_bytes.tolist()))] * 2
         self.checkpoint_bytes = sum(Records.disk_bytes(size, self.plan.chunks) for size in held if size)
 
     def start_from(self, start: WarmStart) -> None:
         self._warm_start = start
         self._kernels.append(WARM_START)
+        self._choose_setup()
 
     def compile(self, log: Log, poll: Callable[[], None]) -> None:
+        self._choose_setup()  # something may have been compiled since the plan was made
         compile_all(self._kernels, log, poll)
 
     def expected_components(self) -> dict[str, int]:

@@ -1,6 +1,6 @@
 """From a problem to a plan: analyse each class, choose the linking solver, and count. Then the program."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -41,15 +41,10 @@ class Setup:
     plan: Plan
     shared_tables: set[Table]
     reason: str  # for the choice of the linking solver
+    with_idle_compiler: "Setup | None" = None  # the same choices, for a process that compiles nothing
 
 
-def set_up(
-    problem: Problem,
-    equalities: Sequence[Bools],
-    options: Options,
-    is_compiled: Callable[[Backend, IterationVectors], bool] = lambda *_: False,
-) -> Setup:
-    """`is_compiled` says whether a solve with these choices would leave the compiler idle."""
+def set_up(problem: Problem, equalities: Sequence[Bools], options: Options) -> Setup:
     classes = standard_classes(problem, equalities)
     shapes, counts = [standard.shape for standard in classes], [c.count for c in problem.classes]
     entries = [len(shape.W) + len(shape.T) + len(shape.Q) for shape in shapes]
@@ -77,8 +72,13 @@ def set_up(
             roomy = planner_of(backend, larger).plan(options.memory, options.threads)
             if roomy.threads >= plan.threads and (plan.scratch_bytes or not roomy.scratch_bytes):
                 vectors, plan = larger, replace(roomy, minimum_bytes=plan.minimum_bytes)
-    plan = planner_of(backend, vectors).for_this_process(plan, options.threads, is_compiled(backend, vectors))
-    return Setup(problem, classes, vectors, bordered(backend), plan, data.shared(plan.table_room), reason)
+
+    def setup(is_compiler_idle: bool) -> Setup:
+        own = planner.for_this_process(plan, options.threads, is_compiler_idle)
+        return Setup(problem, classes, vectors, linking, own, data.shared(own.table_room), reason)
+
+    planner, linking = planner_of(backend, vectors), bordered(backend)
+    return replace(setup(False), with_idle_compiler=setup(True))
 
 
 def _check_needs(problem: Problem) -> Needs:

@@ -159,6 +159,9 @@ def test_the_plan_follows_the_page_cache_and_the_compiler(monkeypatch):
     )
     assert idle.chunk_bytes == ample.chunk_bytes == useless.chunk_bytes
     assert idle.components["vectors"] == ample.components["vectors"] + planning.COMPILER
+    monkeypatch.setattr(method, "will_not_compile", lambda kernels: kernels != method.WARM_START)
+    chosen.start_from(None)
+    assert chosen.plan.components == ample.components
 
 
 def test_the_pool_never_hands_out_a_page_twice():
