@@ -82,9 +82,9 @@ class Executor(ExitStack, Generic[AnyProgram]):
         self.workspace = Workspace(
             problem, self.chunks, arena_bytes, plan.resident, environment.scratch, environment.traffic
         )
-        streaming = None if self.program.calls_highs else plan.streaming
-        self.workspace.direct = frozenset() if streaming is None else streaming.direct
-        self._buffers = None if streaming is None else BufferPool(streaming.pool_bytes)
+        self._streaming = None if self.program.calls_highs else plan.streaming
+        self.workspace.direct = frozenset() if self._streaming is None else self._streaming.direct
+        self._pool: BufferPool | None = None
         self._passes = 0
         self.scheduler = Scheduler(self.chunks, plan.threads, plan.message_bytes, plan.wave_bytes)
         self.rows = in_place  # a worker notes which resident arrays its passes use
@@ -103,9 +103,10 @@ class Executor(ExitStack, Generic[AnyProgram]):
         backwards = self._passes % 2 == 1 and plan.scratch_bytes > 0 and not self.program.calls_highs
         self._passes += 1
         progress = partial(self.environment.log.progress, name.strip("_").lower())
-        if self._buffers is None:
+        if self._streaming is None:
             return self._sweep(work, progress, backwards)
-        self.workspace.streamer = Streamer(self._buffers, self.scheduler.order(backwards), plan.threads)
+        self._pool = self._pool or BufferPool(self._streaming.pool_bytes)
+        self.workspace.streamer = Streamer(self._pool, self.scheduler.order(backwards), plan.threads)
         try:
             with self.workspace.streamer.running():
                 return self._sweep(work, progress, backwards)
@@ -125,6 +126,7 @@ class Executor(ExitStack, Generic[AnyProgram]):
 
     def release_buffers(self) -> None:
         self.workspace.release_buffers()
+        self._pool = None
         machine.trim_heap()
 
 
