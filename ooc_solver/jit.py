@@ -6,23 +6,28 @@ import pickle
 import re
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from types import SimpleNamespace
+from typing import Any, ClassVar, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba import extending
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
+from numba.core.codegen import JITCodeLibrary, get_host_cpu_features
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KERNELS = re.compile(rb"\n@((vector_)?(kernel|inlined)|intrinsic)\n")
 _VECTOR_MATH = {"contract", "reassoc", "nsz", "nnan", "ninf"}
+_HAS_OWN_PASSES = numba.version_info.short >= (0, 68)  # earlier ones drive LLVM by other calls
 
 cache_failures: list[Exception] = []  # why this process could not save some kernels
 
@@ -70,7 +75,9 @@ def _with_tolerant_cache(dispatcher: Any) -> Any:
     def load(signature: Any, context: Any) -> Any:
         rtsys.initialize(context)  # numba's own method also imports all that it might compile, for 0.3 s
         with suppress(OSError, EOFError, pickle.UnpicklingError):
-            return store._load_overload(signature, context)
+            found = store._load_overload(signature, context)
+            # Two processes that save different signatures at once may give them the same file.
+            return found if found and found.signature.args == tuple(signature) else None
 
     def try_to_save(signature: Any, compiled: Any) -> None:
         try:
@@ -82,19 +89,116 @@ def _with_tolerant_cache(dispatcher: Any) -> Any:
     return dispatcher
 
 
-def _compile(function: Function, fastmath: set[str], inline: bool = False) -> Function:
+class _KernelLibrary(JITCodeLibrary):
+    """Optimised once, with all that it calls. Numba's own takes three rounds at each level of calls."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Only enough to make the code small before it is copied into callers."""
+        module.data_layout = self._codegen._data_layout
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.run(module, self._codegen._pass_builder())
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage == binding.Linkage.linkonce_odr:
+                function.linkage = binding.Linkage.internal  # a callee
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _CalleeLibrary(_KernelLibrary):
+    """Never machine code by itself: it is only linked into its callers."""
+
+    codegen: Any = SimpleNamespace(set_env=lambda *_: None)  # so no variable holds its environment
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _KernelCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        library = _CalleeLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
+        state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
+class _KernelDispatcher(CPUDispatcher):
+    """What Python calls. Other kernels get `callee` in its place, which needs no wrapper."""
+
+    callee: Any
+    noted: ClassVar[list[partial[Any]] | None] = None
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.types.Dispatcher(self.callee)
+
+    def _compile_for_args(self, *arguments: Any) -> Any:
+        if self.noted is None:
+            return super()._compile_for_args(*arguments)  # type: ignore[misc]
+        self.noted.append(partial(self.compile, tuple(map(self.typeof_pyval, arguments))))
+        return _stand_in
+
+
+def _stand_in(*arguments: Any) -> int:
+    """Leaves ones, by which its caller can divide, and gives zero, which ends an iterative solve."""
+    for argument in arguments:
+        if isinstance(argument, np.ndarray) and argument.dtype == float and argument.flags.writeable:
+            argument.fill(1.0)
+    return 0
+
+
+@contextmanager
+def dry_run(compilations: list[partial[Any]]) -> Iterator[None]:
+    """In every thread, a kernel that is not loaded only adds its compilation to the list."""
+    _KernelDispatcher.noted = compilations
+    try:
+        yield
+    finally:
+        _KernelDispatcher.noted = None
+
+
+def _dispatcher(function: Callable[..., Any], fastmath: set[str], **others: bool) -> Any:
     # Kernels allocate nothing, so they need no reference counts, which threads would contend for.
     options: dict[str, Any] = dict(nogil=True, error_model="numpy", fastmath=fastmath, _nrt=False)
-    options |= dict(no_cfunc_wrapper=True, no_cpython_wrapper=inline, forceinline=inline)
-    if inline or not can_cache():
-        return cast(Function, numba.njit(**options)(function))
+    options |= dict(no_cfunc_wrapper=True, pipeline_class=_KernelCompiler if _HAS_OWN_PASSES else Compiler)
+    options.update(others)
+    return numba.njit(**options)(function)
+
+
+def _cached_dispatcher(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    if not can_cache():
+        return _dispatcher(function, fastmath)
     default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())  # type: ignore[attr-defined]
     try:
-        return cast(Function, _with_tolerant_cache(numba.njit(cache=True, **options)(function)))
+        return _with_tolerant_cache(_dispatcher(function, fastmath, cache=True))
     except RuntimeError:  # the function has no source file, or the disk has filled up since
-        return cast(Function, numba.njit(**options)(function))
+        return _dispatcher(function, fastmath)
     finally:
         numba.config.CACHE_DIR = default  # type: ignore[attr-defined]
+
+
+def _compile(function: Function, fastmath: set[str], inline: bool = False) -> Function:
+    callee = _dispatcher(function, fastmath, no_cpython_wrapper=True, forceinline=inline)
+    if inline:
+        return cast(Function, callee)
+    dispatcher = _cached_dispatcher(function, fastmath)
+    if isinstance(dispatcher, CPUDispatcher):  # unless NUMBA_DISABLE_JIT is set
+        dispatcher.__class__ = _KernelDispatcher
+        cast(_KernelDispatcher, dispatcher).callee = callee
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:

@@ -7,10 +7,11 @@ from operator import mul
 from ooc_solver.arrays import Bools
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
 from ooc_solver.ipm.run import InteriorPointRun
-from ooc_solver.ipm.warmup import CORRECTORS, WARM_START, compile_all, will_not_compile
+from ooc_solver.ipm.warmup import CORRECTORS, SECOND_PROCESS, WARM_START, compile_all, will_not_compile
 from ooc_solver.method import Method, NewExecutor, WarmStart
 from ooc_solver.model.problem import Problem
 from ooc_solver.options import Options
+from ooc_solver.runtime import machine
 from ooc_solver.runtime.executor import Environment
 from ooc_solver.runtime.log import Log
 from ooc_solver.runtime.plan import COMPILER
@@ -28,6 +29,9 @@ class InteriorPoint(Method):
         self._warm_start: WarmStart | None = None
         self._kernels = [self.linking, CORRECTORS] if usual.vectors.correctors else [self.linking]
         self._tol = options.tol
+        # No vector exists while it compiles, so this process then needs no more than the least budget.
+        has_room = options.memory >= usual.plan.minimum_bytes + SECOND_PROCESS
+        self._compiles_in_parallel = has_room and min(options.threads, machine.cores()) > 1
         self._choose_setup()
 
     def _choose_setup(self) -> None:
@@ -49,7 +53,7 @@ class InteriorPoint(Method):
 
     def compile(self, log: Log, poll: Callable[[], None]) -> None:
         self._choose_setup()  # something may have been compiled since the plan was made
-        compile_all(self._kernels, log, poll)
+        compile_all(self._kernels, log, poll, self._compiles_in_parallel)
 
     def expected_components(self) -> dict[str, int]:
         """The plan counts the compiler even if it is idle, and its vectors may then take that room too."""

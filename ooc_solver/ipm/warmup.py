@@ -1,10 +1,15 @@
 """Compile all kernels before a solve allocates anything, so that the two peaks of memory do not add up."""
 
+import gc
+import os
+import sys
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
+from subprocess import DEVNULL, Popen
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +18,7 @@ from ooc_solver.ipm.barrier import StepLengths, Target
 from ooc_solver.ipm.correctors import Trial
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
 from ooc_solver.ipm.run import InteriorPointRun
-from ooc_solver.jit import cache_failures, cache_folder, can_cache
+from ooc_solver.jit import cache_failures, cache_folder, can_cache, dry_run
 from ooc_solver.kkt.choice import FEW_LINKS
 from ooc_solver.kkt.pcg.coupled import FEW_LONG_ROWS
 from ooc_solver.model.nodes import Node, from_nodes
@@ -23,12 +28,17 @@ from ooc_solver.options import Options
 from ooc_solver.runtime import machine
 from ooc_solver.runtime.executor import Environment, Executor
 from ooc_solver.runtime.log import Log
-from ooc_solver.sizes import GIB
+from ooc_solver.runtime.plan import RESERVED
+from ooc_solver.sizes import GIB, MIB
 from ooc_solver.transforms.scaling import choose_scaling
 
 # Sets of kernels of their own, beside one for each linking solver.
 CORRECTORS, WARM_START = EXTRAS = "correctors", "warm-start"
+SECOND_PROCESS = RESERVED + 64 * MIB  # a compiler of its own, with room for every set
+COLLECTION_THRESHOLDS = 20_000, 5, 20
 _compiled: set[str] = set()
+
+Context = Callable[[], AbstractContextManager[None]]
 
 
 def _marker(kernels: str) -> Path:
@@ -44,9 +54,61 @@ def will_not_compile(kernels: str) -> bool:
     return not _compiled and is_cached(kernels)
 
 
-def compile_all(sets: Sequence[str], log: Log, poll: Callable[[], None] = lambda: None) -> None:
+def compile_all(
+    sets: Sequence[str], log: Log, poll: Callable[[], None] = lambda: None, in_parallel: bool = False
+) -> None:
+    """`in_parallel` needs a second core, and SECOND_PROCESS bytes."""
+    missing = [kernels for kernels in sets if kernels not in _compiled and not is_cached(kernels)]
+    with ExitStack() as stack:
+        if in_parallel and can_cache() and set(missing) - set(EXTRAS):
+            _start_second_process(missing, stack)
+        for kernels in missing:
+            compile_kernels(kernels, log, poll)
+
+
+def _start_second_process(sets: Sequence[str], stack: ExitStack) -> None:
+    """It only fills the cache. Nothing waits for it, so if it fails, this process compiles the rest."""
+    if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.lower().startswith("python"):
+        return  # Python is embedded in another program
+    code = f"import sys; sys.path[:] = {list(map(str, sys.path))!a}; import {__name__} as warmup; "
+    code += f"warmup.compile_backwards({list(sets)!a}, {os.getpid()})"
+    with suppress(OSError):
+        process = Popen([sys.executable, "-c", code], stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
+        stack.callback(process.wait)
+        stack.callback(process.kill)
+
+
+def compile_backwards(sets: Sequence[str], parent: int) -> None:
+    """The second process starts from the last kernel, until it meets those that its parent has cached."""
+
+    def end_if_orphaned() -> None:
+        if os.getppid() != parent:
+            sys.exit()
+
+    with _few_collections():
+        for compilation in reversed(compilations(sets, end_if_orphaned)):
+            end_if_orphaned()
+            compilation()
+
+
+def compilations(sets: Sequence[str], poll: Callable[[], None] = lambda: None) -> list[partial[Any]]:
+    """Of the kernels that `take_steps` calls and that are not loaded, in the order of their first calls."""
+    found: list[partial[Any]] = []
     for kernels in sets:
-        compile_kernels(kernels, log, poll)
+        with np.errstate(all="ignore"):
+            take_steps(kernels, poll, partial(dry_run, found))
+    return list({(each.func, each.args): each for each in found}.values())
+
+
+@contextmanager
+def _few_collections() -> Iterator[None]:
+    """The compiler keeps so many objects that collecting garbage would take a tenth of its time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*COLLECTION_THRESHOLDS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def compile_kernels(kernels: str, log: Log, poll: Callable[[], None] = lambda: None) -> None:
@@ -56,7 +118,8 @@ def compile_kernels(kernels: str, log: Log, poll: Callable[[], None] = lambda: N
     is_first = not (kernels in EXTRAS and _compiled)  # they follow their linking solver's
     if is_first:
         log.note("Compiling the kernels.")
-    take_steps(kernels, poll)
+    with _few_collections():
+        take_steps(kernels, poll)
     _compiled.add(kernels)
     if not cache_failures:
         with suppress(OSError):
@@ -73,11 +136,12 @@ def compile_kernels(kernels: str, log: Log, poll: Callable[[], None] = lambda: N
         )
 
 
-def take_steps(kernels: str, poll: Callable[[], None] = lambda: None) -> None:
+def take_steps(kernels: str, poll: Callable[[], None] = lambda: None, during: Context = nullcontext) -> None:
     """A step on each kind of tree that has kernels of its own. PCG's differ with links and long rows."""
     wide = [(FEW_LINKS + 1, 1), (FEW_LINKS + 1, FEW_LONG_ROWS // 2 + 1)] if kernels == "pcg" else []
     for states, rows in [(1, 1), *wide]:
-        _take_a_step(_tree(states, rows), kernels, poll)
+        _take_a_step(_tree(states, rows), kernels, poll, during)
+        gc.collect()
         machine.trim_heap()
 
 
@@ -92,12 +156,12 @@ def _tree(states: int, rows: int) -> Problem:
     return from_nodes([root, *leaves])
 
 
-def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None]) -> None:
+def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None], during: Context) -> None:
     found = survey(problem)
     options = Options(4 * GIB, threads=1, linking="tree" if kernels in EXTRAS else kernels)
     setup = set_up(problem, found.equalities, options)
     build = partial(InteriorPointProgram, setup, choose_scaling(problem, found))
-    with Executor(Environment(poll=poll), build) as executor:
+    with Executor(Environment(poll=poll), build) as executor, during():
         run = InteriorPointRun(executor, options.tol)
         run.load_data()
         newton = run.newton

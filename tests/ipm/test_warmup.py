@@ -2,6 +2,10 @@
 
 import pytest
 
+import ooc_solver as ooc
+from ooc_solver.ipm import method, warmup
+from ooc_solver.runtime import machine
+
 # A kernel stands in for the solver's, which take long to compile.
 SCRIPT = """
 import resource, signal, sys
@@ -50,3 +54,40 @@ def test_a_full_disk_costs_a_warning_and_each_cpu_has_its_own_cache(run):
 def test_a_cache_that_cannot_be_made(run):
     said = run(cache="script.py/cache")
     assert "cannot save the compiled kernels" in said and "now cached" not in said
+
+
+DRY_RUN = """
+import gc, numba
+from ooc_solver.ipm import warmup
+
+def loaded():
+    kernels = (each for each in gc.get_objects() if isinstance(each, numba.core.dispatcher.Dispatcher))
+    ours = [kernel for kernel in kernels if hasattr(kernel, "callee")]
+    return {(kernel.py_func, types) for kernel in ours for types in kernel.signatures}
+
+compilations = warmup.compilations(["correctors"])
+before = loaded()
+for compilation in compilations:
+    compilation()
+listed = loaded()
+warmup.take_steps("correctors")
+assert len(listed - before) == len(compilations) > 20 and loaded() == listed, loaded() - listed
+"""
+
+
+def test_a_dry_run_lists_the_kernels_of_a_real_one(python):
+    done = python("-c", DRY_RUN)
+    assert done.code == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("lacking", "threads", "cores", "is_parallel"),
+    [(0, 2, 2, True), (1, 2, 2, False), (0, 1, 2, False), (0, 2, 1, False)],
+)
+def test_a_second_process_needs_room_and_a_core(monkeypatch, lacking, threads, cores, is_parallel):
+    problem, asked = ooc.generate_inventory(2, 2, 2), []
+    memory = ooc.plan(problem)["minimum_memory_bytes"] + warmup.SECOND_PROCESS - lacking
+    monkeypatch.setattr(machine, "cores", lambda: cores)
+    monkeypatch.setattr(method, "compile_all", lambda *arguments: asked.append(arguments[3]))
+    ooc.solve(problem, memory=memory, threads=threads, max_iterations=1)
+    assert asked == [is_parallel]
