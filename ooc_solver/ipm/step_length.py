@@ -18,7 +18,8 @@ from ooc_solver.ipm.point import Point
 
 TO_BOUNDARY = 0.99
 MOST_EXTENSION = 4.0  # times the ratio test's length
-MOST_OF_REST = 2 / 3  # of the way from there to a whole step
+# Of the way from there to a whole step: what is open however short that length is, and the most.
+LEAST_OF_REST, MOST_OF_REST = 0.3, 0.5
 MOST_KEPT = 0.3
 FEW_BARRIERS, MANY_BARRIERS = 100, 1e6
 AFFORDABLE = 10.0  # gaps, as the cost of the residuals
@@ -59,7 +60,8 @@ def _allowance(point: Point) -> float:
 
 def _extended(safe: float, overshoot: float, allowance: float) -> float:
     share = min(MOST_OF_REST, allowance / max(overshoot, 1e-300))
-    return min(MOST_EXTENSION * safe, safe + share * (1 - safe))
+    longest = max(MOST_EXTENSION * safe, safe + LEAST_OF_REST * (1 - safe))
+    return min(longest, safe + share * (1 - safe))
 
 
 def _kept(safe: float, length: float, longer: float) -> float:
