@@ -33,7 +33,8 @@ def test_the_peak_is_within_a_tight_budget_with_and_without_compiling(python, tm
         done = python("-c", MEASURE, *arguments, NUMBA_CACHE_DIR=str(tmp_path / "kernels"))
         assert done.code == 0, done.stderr
         assert ("Compiling" in done.stderr) == (cache == "cold")
-        assert done.json["bytes_written"] > budget
+        # With cached kernels, the vectors take the compiler's room and hardly stream.
+        assert (done.json["bytes_written"] > budget) == (cache == "cold")
         peak = int(done.stderr.split()[-1])
         assert peak <= budget
         assert done.json["peak_memory_bytes"] == pytest.approx(peak, rel=0.05)
