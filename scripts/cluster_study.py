@@ -41,7 +41,7 @@ from ooc_solver.runtime import machine
 from ooc_solver.runtime.budget import Budget
 from ooc_solver.runtime.cluster.actors import Actors, group_size
 from ooc_solver.runtime.cluster.executor import ClusterExecutor
-from ooc_solver.runtime.cluster.replica import Replica
+from ooc_solver.runtime.cluster.replica import Parts, Replica
 from ooc_solver.runtime.cluster.shares import Division, ShareScheduler, TopScheduler
 from ooc_solver.runtime.cluster.worker import WorkerReplica
 from ooc_solver.runtime.executor import Environment
@@ -111,10 +111,11 @@ def watching(scratch: Path) -> Iterator[set[str]]:
 
 def solve(label: str, store: Path, *flags: Any) -> dict[str, Any]:
     flags = ("--memory", BUDGET, "--scratch", store.with_name("scratch"), "--json", *flags)
+    before = sum(os.times()[2:4])
     process = run([sys.executable, "-m", "ooc_solver", "solve", str(store), *map(str, flags)], 3600, 8 * GIB)
     if process.code not in (0, 4):  # 4 is for a limit
         sys.exit(f"{label}: {process.complaint()}")
-    report = json.loads(process.output) | {"seconds": process.seconds}
+    report = json.loads(process.output) | {"seconds": process.seconds, "cpu": sum(os.times()[2:4]) - before}
     print(
         f"{label}: {report['variables']:,} variables, {report['iterations']} iterations, objective "
         f"{report['objective']:.12g}, {process.seconds:.1f} s, peak {format_bytes(process.peak_bytes)}",
@@ -128,14 +129,20 @@ def speed(folder: Path, given: argparse.Namespace) -> bool:
     limit = ("--overwrite", "--max-iterations", given.max_iterations)
     threaded = solve("two threads", store, "--threads", 2, *limit)
     with cluster() as (client, scheduler), watching(folder / "scratch") as seen:
-        before = cpu(scheduler)
+        workers = list(map(psutil.Process, client.run(os.getpid).values()))
+        before, working = cpu(scheduler), -cpu(*workers)
         clustered = solve("two workers", store, "--scheduler", client.scheduler.address, *limit)
         scheduling, peaks = cpu(scheduler) - before, client.run(machine.peak_memory).values()
+        working += cpu(*workers)
     ratio = clustered["seconds"] / threaded["seconds"]
     difference = abs(clustered["objective"] / threaded["objective"] - 1)
     print(f"== {ratio:.2f}x the threaded time; the objectives differ by {difference:.1e}")
     print(f"== workers' peaks {', '.join(map(format_bytes, peaks))}, in a budget of {format_bytes(BUDGET)}")
-    print(f"== the scheduler's process took {scheduling:.1f} s; shared storage saw {sorted(seen)}")
+    print(
+        f"== CPU seconds: {threaded['cpu']:.1f} in the threads; {working:.1f} in the workers, "
+        f"{clustered['cpu']:.1f} in the driver and {scheduling:.1f} in the scheduler"
+    )
+    print(f"== shared storage saw {sorted(seen)}")
     return ratio <= MOST_RATIO and difference <= 1e-6 and max(peaks) <= BUDGET and seen <= CHECKPOINT
 
 
@@ -245,6 +252,7 @@ class Large(NamedTuple):
     sample: float  # the share of the tree's columns in the sample that gives the start
     sample_load: float  # the busiest worker's work on the sample, over its work on the tree
     start_bytes: int  # that all workers read of the sample's solution
+    sent_bytes: int  # the sample's classes and tables, which are more than the tree's classes
 
 
 def large(folder: Path) -> Large:
@@ -304,9 +312,11 @@ def large(folder: Path) -> Large:
     return Large(preparing, starting, *each, imbalance, *sizes, *sampled(problem, shares, max(loads)))
 
 
-def sampled(problem: Any, shares: list[Any], load: float) -> tuple[float, float, int]:
+def sampled(problem: Any, shares: list[Any], load: float) -> tuple[float, float, int, int]:
     sample = sampled_start._sample(problem, Budget())
-    plan = planning.plan_best(sample, Options(4 * GIB, threads=1, processes=WORKERS))[1].plan
+    assert sample.hold_in_memory(int(sampled_start.SENT_SHARE * 3 * GIB)), "the driver would solve it alone"
+    method = planning.plan_best(sample, Options(4 * GIB, threads=1, processes=WORKERS))[1]
+    plan, sent = method.plan, len(Parts().dumps(method.setup))
     division = Division(list(partition(sample, plan.node_bytes, plan.chunk_bytes)), plan.needs.work, WORKERS)
     own = max(sum(division.work[n] for n in division.share(w).places) for w in range(division.workers))
     twins, read = MatchedSolution(problem, sample, sample, matching_classes(problem, sample)), 0
@@ -315,8 +325,7 @@ def sampled(problem: Any, shares: list[Any], load: float) -> tuple[float, float,
         read += (
             len(np.unique(twins.origins(segment))) * 8 * (2 * len(node_class.columns) + len(node_class.rows))
         )
-    assert not sample.has_files, "the driver would solve it alone"
-    return result_store.result_bytes(sample) / result_store.result_bytes(problem), own / load, read
+    return result_store.result_bytes(sample) / result_store.result_bytes(problem), own / load, read, sent
 
 
 def scale(folder: Path, given: argparse.Namespace) -> bool:
@@ -350,7 +359,8 @@ def scale(folder: Path, given: argparse.Namespace) -> bool:
 
     calls = real.passes * (serial["pass"] + 2 * (trip + LATENCY))
     iteration, checkpoint = real.busiest + real.top + calls, once("checkpoint", real.iterate_bytes)
-    start, small = real.preparing + serial["start"] + 2 * calls, real.sample_load
+    sending = np.log2(2 * WORKERS) * real.sent_bytes / given.bandwidth  # if each copy is passed on
+    start, small = real.preparing + sending + serial["start"] + 2 * calls, real.sample_load
     parts = {
         "the sample's solve": start
         + small * real.starting
@@ -358,7 +368,7 @@ def scale(folder: Path, given: argparse.Namespace) -> bool:
         + once("check", load=small)
         + once("saving", real.sample * real.result_bytes, small),
         "reading its values, as for saving": once("saving", real.start_bytes) - serial["saving"],
-        "preparing + start + starting": start + real.starting,
+        "preparing, sending and starting": start + real.starting,
         "iterations x iteration": given.iterations * iteration,
         "checkpoints, 3% of that": 0.03 * given.iterations * iteration,
         "2 x check": 2 * once("check"),

@@ -73,10 +73,12 @@ class ReducedProblem(Problem):
             labels += labels_at(source, class_index, nodes) if source.is_labelled else [None] * len(nodes)
         self.kept = list(map(KeptScenario, numbers.tolist(), labels, masses.tolist()))
 
-    @property
-    def has_files(self) -> bool:
-        """Whether some of it lies in temporary files."""
-        return self._values.is_in_file or (self._labels is not None and self._labels.is_in_file)
+    def hold_in_memory(self, most: int) -> bool:
+        """Whether it now needs no temporary file, for which its tables must fit in so many bytes."""
+        if 8 * len(self._values) > most or (self._labels is not None and self._labels.is_in_file):
+            return False
+        self._values.load()
+        return True
 
     @staticmethod
     def most_bytes(source: Problem, scenarios: int) -> int:

@@ -33,6 +33,7 @@ ONE_IN, MOST_SCENARIOS = 64, 32
 MOST_SHARE = 1 / 6  # of the tree's entries in the sample
 LEAST_REPEATED = 0.9  # of the tree's entries, in classes with no more variants than the sample has nodes
 ROUGH, MOST_ITERATIONS = 1e-2, 50
+SENT_SHARE = 1 / 12  # of the budget, for tables that go to a cluster; with more, the driver solves the sample
 GOLDEN = 0.6180339887498949  # its multiples spread evenly, and follow no period of the tree
 
 
@@ -66,7 +67,7 @@ def sampled_start(
     log, poll, new_executor = session.log, session.stop.raise_if_asked, session.new_executor
     with suppress(BudgetError, OverBudget, InputError, WorkersChangedError), ExitStack() as stack:
         sample = _sample(problem, Budget(options.memory, options.scratch))
-        if sample.has_files:  # which cannot go to a cluster
+        if options.processes and not sample.hold_in_memory(int(SENT_SHARE * options.memory)):
             options, new_executor = replace(options, scheduler=None, processes=0), Executor
         planned, method = planning.plan_best(sample, options)
         method.compile(log, poll)
