@@ -1,8 +1,10 @@
 """A worker's side of a run. The driver's requests name the methods of `WorkerReplica`."""
 
+import ctypes
+import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -19,9 +21,30 @@ from ooc_solver.runtime.plan import EXCHANGE_BYTES
 from ooc_solver.runtime.sweep import Message, Totals
 from ooc_solver.runtime.visit import Pass, Resident
 from ooc_solver.runtime.workspace import Vector
+from ooc_solver.sizes import KIB, MIB
 from ooc_storage import Place, Records
 
 Borrow = Callable[[int, str, int], NDArray[Any]]  # a record, by its worker, its vector's name and its chunk
+
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
+REUSED_BYTES, USUAL_MMAP_BYTES = 16 * MIB, 128 * KIB
+
+
+@contextmanager
+def _reusing_heap() -> Iterator[None]:
+    """Dask starts workers with a low limit for trimming the heap, so every temporary array gets new pages."""
+    mallopt, given = getattr(ctypes.CDLL(None), "mallopt", None), os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if mallopt is None or not given.isdigit():
+        yield
+        return
+    mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
+    mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
+    try:
+        yield
+    finally:
+        mallopt(M_MMAP_THRESHOLD, USUAL_MMAP_BYTES)
+        mallopt(M_TRIM_THRESHOLD, int(given))
 
 
 class Reply(NamedTuple):
@@ -49,6 +72,7 @@ class WorkerReplica(Replica[Any]):
             warm_up()
         super().__init__(Environment(poll=poll), pickle.loads(pickled), count, place, Path(root))
         self._place, self._borrow = place, borrow
+        self.enter_context(_reusing_heap())
         self._scheduler = self.own.scheduler = ShareScheduler(self.share.chunks, *self.scheduler.settings)
         self.callback(self._scheduler.close)
         self._vectors = {vector.name: vector for vector in self.program.vectors}
