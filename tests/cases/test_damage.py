@@ -151,17 +151,16 @@ def test_a_disk_that_is_too_small_is_refused_before_any_work(tmp_path, streaming
 
 def test_scratch_does_not_grow_with_iterations_and_goes_after_success(tmp_path, streaming):
     sizes = []
-    result = watched(
-        PROBLEM,
-        lambda _: sizes.append(sum(f.stat().st_size for f in files(tmp_path))),
-        scratch=tmp_path,
-        tol=1e-8,
-    )
+
+    def measure(_):
+        sizes.append({file: file.stat().st_size for file in tmp_path.glob("*/run-0/*/*")})
+
+    result = watched(PROBLEM, measure, scratch=tmp_path, tol=1e-8)
     assert result.status == "optimal"
     assert len(sizes) > 10
-    # The two spare vectors come into use when they are first needed.
-    assert sum(later > earlier + 100 for earlier, later in pairwise(sizes[2:])) <= 2
-    assert max(sizes) < 1.6 * sizes[2]
+    # Each planned vector comes into use when it is first needed, and no file ever grows.
+    assert all(earlier.items() <= later.items() for earlier, later in pairwise(sizes))
+    assert {file.parent.name for file in sizes[-1].keys() - sizes[0].keys()} <= streaming[-1].resident.keys()
     assert not any(tmp_path.iterdir())
 
 
