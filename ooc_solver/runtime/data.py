@@ -22,6 +22,7 @@ from ooc_solver.transforms.standard import StandardClass, StandardForm
 
 Table = tuple[int, str]  # a class and a field
 
+SMALL_DATA = 4 * MIB  # a tree with no more varying data holds it all, so that no pass has to expand it
 SCALARS = 6  # the parent, and the first five fields of `NodeData`
 VECTOR_NAME = "data"
 RARE = 1e-3  # below this share of its class's mean probability, a node's barrier follows its probability
@@ -94,13 +95,16 @@ def _class_bytes(standard: StandardClass) -> int:
 
 def _shareable_tables(problem: Problem, classes: list[StandardClass]) -> Iterator[tuple[Table, int]]:
     """The tables that are worth holding whole, with their bytes."""
-    for class_index, (node_class, standard) in enumerate(zip(problem.classes, classes, strict=True)):
+    pairs = list(zip(problem.classes, classes, strict=True))
+    expanded = sum(8 * own.count * sum(map(standard.length, standard.positions)) for own, standard in pairs)
+    for class_index, (node_class, standard) in enumerate(pairs):
         for field, sources in standard.sources.items():
             if len(sources) == 1:
                 variants = node_class.fields[sources[0].field].variants
                 whole = 8 * variants * standard.length(field)
                 apart = 8 * node_class.count * len(sources[0].columns)
-                if whole <= 2 * apart or (whole <= 256 * KIB and 2 * variants <= node_class.count):
+                is_repeated = whole <= 256 * KIB and 2 * variants <= node_class.count
+                if whole <= 2 * apart or is_repeated or max(whole, expanded) <= SMALL_DATA:
                     yield (class_index, field), whole
 
 

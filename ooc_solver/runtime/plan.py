@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.metadata import version
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -162,23 +163,24 @@ class Planner:
             )
         room = budget - sum(leanest.components.values())
         most_buffers = leanest.components["buffers"] + room // 2
-        choices = [
+        choices = (
             replace(self._filled(needs, layout, budget), table_room=table_room)
             for table_room, needs in ((size, self.needs(size)) for size in (room // 2, 0))
             for threads in range(most_threads, 0, -1)
             for layout in self._layouts(needs, threads)
             if layout.projected_bytes <= budget
             and (layout.chunk_bytes <= AMPLE_CHUNK or layout.components["buffers"] <= most_buffers)
-        ]
+        )
+        first = next(choices)
         # Somewhat smaller chunks are a price worth paying to stay off the disk, but fewer threads are not.
-        in_ram = [
+        in_ram = (
             plan
-            for plan in choices
+            for plan in chain([first], choices)
             if not plan.scratch_bytes
-            and plan.threads == choices[0].threads
+            and plan.threads == first.threads
             and (plan.chunk_bytes >= CRAMPED_CHUNK or plan.chunks <= FEW_CHUNKS)
-        ]
-        return replace((in_ram or choices)[0], minimum_bytes=minimum, budget=budget)
+        )
+        return replace(next(in_ram, first), minimum_bytes=minimum, budget=budget)
 
     def for_this_process(self, plan: Plan, most_threads: int, is_compiler_idle: bool) -> Plan:
         """A large tree that streams gets the room of an idle compiler, and a plan for the page cache.
