@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ooc_solver.blocks.merge import merge_runs
 from ooc_solver.model.problem import Problem
 from ooc_solver.sizes import MIB
+from ooc_solver.transforms.chain import VERSION
 
 LARGE = 150_000  # entries of a node that may be worth cutting
 SHARED_FACTOR = 3  # a cut costs iterations, which threads make up for only in a node so many times larger
@@ -48,7 +49,9 @@ def cutting_bytes(model: Problem, effort: Effort) -> int:
     return FIXED_BYTES + max(sizes) if sizes else 0
 
 
-def arrange(model: Problem, effort: Effort, folder: Path | None, may_spill: bool) -> Arrangement:
+def arrange(
+    model: Problem, effort: Effort, folder: Path | None, may_spill: bool, version: int = VERSION
+) -> Arrangement:
     """With `may_spill`, what maps the blocks to the model goes to temporary files in `folder`."""
     problem, notes = model, list[str]()
     if chosen := classes_to_cut(model, effort):
@@ -56,6 +59,6 @@ def arrange(model: Problem, effort: Effort, folder: Path | None, may_spill: bool
 
         problem, notes = cut(model, chosen, effort == Effort.MOST, folder, may_spill)
     if effort:
-        problem, merged = merge_runs(problem)
+        problem, merged = merge_runs(problem, favours_small_trees=version >= 3)
         notes += merged
     return Arrangement(problem, notes)

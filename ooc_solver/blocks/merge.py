@@ -11,14 +11,16 @@ from ooc_solver.model.validation import is_faultless, validate
 
 # A checkpoint holds a point of the merged problem, so a change of these needs a new `chain.VERSION`.
 FEW_CLASSES = 16  # a tree with no more is left alone
+FEWER_CLASSES, SMALL_TREE = 8, 400_000  # or no more than these, if its size is within that
 LEAST_SAVING = 0.25  # the share of the classes that merging must remove
 SMALL, LARGEST = 4_000, 60_000  # a member's size, and a merged node's
 
 
-def merge_runs(source: Problem) -> tuple[Problem, list[str]]:
+def merge_runs(source: Problem, favours_small_trees: bool = True) -> tuple[Problem, list[str]]:
     """The merged problem and a note on it, or else the source and no note."""
     before = len(source.classes)
-    if before <= FEW_CLASSES:
+    is_small = favours_small_trees and sum(own.count * _size(own) for own in source.classes) <= SMALL_TREE
+    if before <= FEW_CLASSES and not (is_small and before > FEWER_CLASSES):
         return source, []
     runs = _runs(source)
     if before - len(runs) < max(1, LEAST_SAVING * before):

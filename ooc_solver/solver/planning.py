@@ -116,7 +116,7 @@ def plan_with(
     if not budget.fits(cutting, options.memory):
         refuse_large_classes(model, options)  # with the figure for the whole nodes: there may be no cut
     scratch = budget.Budget(scratch=options.scratch).folder
-    arrangement = blocks.arrange(model, effort, scratch, may_spill=options.scheduler is None)
+    arrangement = blocks.arrange(model, effort, scratch, may_spill=options.scheduler is None, version=version)
     try:
         refuse_large_classes(arrangement.problem, options)
         prepared = prepare(arrangement.problem, options, RESERVED, version)

@@ -11,7 +11,7 @@ from ooc_solver.transforms.two_stage import TwoStage, in_two_stages
 
 # A checkpoint holds a point of the transformed problem, and is resumed with its own version.
 # So raise this whenever `prepare` or `blocks` makes something else of a model, and keep the old rules too.
-VERSION = 2
+VERSION = 3
 
 
 class TransformOptions(Protocol):

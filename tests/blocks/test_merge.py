@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from ooc_solver.model.solution import DerivedSolution, Values
 from ooc_solver.results import verification
 from ooc_solver.results.check import check
 from ooc_solver.results.stacked_check import check_stacked
+from ooc_solver.solver import session
 from oracle import assert_optimal, reference, reference_solution
 from trees import _FLAWS, _Family, _finish, _path, _plant
 
@@ -178,8 +180,21 @@ def test_a_long_run_becomes_a_short_chain_and_little_is_kept(monkeypatch):
     assert_optimal(problem, assert_solves_alike(problem).solution, 1e-5)
 
 
-def test_few_classes_are_left_alone():
+def test_few_classes_are_left_alone(monkeypatch):
+    assert ooc.plan(deliveries(8))["blocks"] == [] != ooc.plan(deliveries(9))["blocks"]
+    monkeypatch.setattr(merging, "SMALL_TREE", 100)
     assert ooc.plan(deliveries(16))["blocks"] == []
+
+
+def test_a_checkpoint_from_before_small_trees_were_merged_resumes(monkeypatch, tmp_path):
+    problem, out = deliveries(10), tmp_path / "result"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(merging, "SMALL_TREE", 0)
+        earlier.setattr(session, "Counters", partial(session.Counters, transforms_version=2))
+        ooc.solve(problem, out=out, max_iterations=3)
+    result = ooc.solve(problem, out=out, resume=True)
+    assert (result.status, result.resumed_from, result.history.plan["blocks"]) == ("optimal", 3, [])
+    assert ooc.verify(problem, out).ok
 
 
 def test_a_checkpoint_resumes_with_its_own_blocks(tmp_path):
