@@ -80,12 +80,16 @@ class SolveLoop:
             self._target = step.error / 3
             # The residual that fails in the model's units need not be the largest in the method's.
             pairs = zip(step.residuals, (found.primal_residual, found.dual_residual), strict=True)
-            self._residual_targets = [own / 3 if checked > self._tol else 0.0 for own, checked in pairs]
+            self._residual_targets = [own * self._needed_fall(checked) for own, checked in pairs]
             return False
         if not self._accuracy.accept(found, self._session.counters.iteration):
             return False
         self._accepted = step.candidate
         return True
+
+    def _needed_fall(self, checked: float) -> float:
+        """A residual that only just failed need not fall to a third, which it may never do."""
+        return max(1 / 3, 0.9 * self._tol / checked) if checked > self._tol else 0.0
 
     def _violates_a_row(self, step: Step) -> bool:
         if step.ending != Status.STALLED or step.suspect_violation == math.inf:
