@@ -20,7 +20,7 @@ from ooc_solver.runtime.declaration import Declaration
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.visit import Nodes
 
-VECTOR_SHARE = 0.4  # of the estimate for panels and fronts; the rest of it is for their solves
+VECTOR_SHARE = 0.2  # of the estimate for panels and fronts; the rest of it is for their solves
 
 
 class TreeBackend(Backend):
