@@ -12,6 +12,7 @@ from ooc_solver.runtime import machine
 from ooc_solver.runtime import plan as planning
 from ooc_solver.runtime.visit import PassVisitor
 from ooc_solver.sizes import MIB
+from ooc_storage import Folder
 
 
 @pytest.fixture
@@ -43,7 +44,8 @@ def test_a_tree_of_more_than_2_to_the_31_variables_is_planned_exactly():
 
 
 @pytest.mark.slow
-def test_ten_times_the_tree_takes_the_same_memory_and_ten_times_the_work(tmp_path, tasks):
+def test_ten_times_the_tree_takes_the_same_memory_and_ten_times_the_work(tmp_path, tasks, monkeypatch):
+    monkeypatch.setattr(Folder, "chunk_bytes", 2**16)  # so that the small tree fills its result's chunks too
     small, large = (network(branches=b, operational=10, suppliers=60, customers=120) for b in (4, 49))
     assert ooc.info(large)["nodes"] == 10 * ooc.info(small)["nodes"]
     budget, figures = least_memory(large) + 2 * MIB, []

@@ -66,7 +66,11 @@ def test_other_things_are_refused(hydro):
             call()
 
 
-@pytest.mark.parametrize("script", sorted(REPOSITORY.glob("examples/*.py")), ids=lambda path: path.name)
+# brazil.py needs data, and has a test of its own.
+EXAMPLES = sorted(path for path in REPOSITORY.glob("examples/*.py") if path.name != "brazil.py")
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
 @pytest.mark.slow
 def test_the_examples_run(python, script):
     done = python(script)
