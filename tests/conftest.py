@@ -92,7 +92,8 @@ def streaming(monkeypatch):
     def plan(*arguments, **options):
         found = usual(*arguments, **options)
         resident = dict.fromkeys(found.resident, 0)
-        plans.append(replace(found, resident=resident, scratch_bytes=sum(found.resident.values())))
+        scratch_bytes = found.scratch_bytes + sum(found.resident.values())
+        plans.append(replace(found, resident=resident, scratch_bytes=scratch_bytes))
         return plans[-1]
 
     monkeypatch.setattr(Planner, "plan", plan)

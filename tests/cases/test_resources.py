@@ -44,7 +44,9 @@ def test_a_tree_of_more_than_2_to_the_31_variables_is_planned_exactly():
 
 
 @pytest.mark.slow
-def test_ten_times_the_tree_takes_the_same_memory_and_ten_times_the_work(tmp_path, tasks, monkeypatch):
+def test_ten_times_the_tree_takes_the_same_memory_and_ten_times_the_work(
+    tmp_path, tasks, monkeypatch, streaming
+):
     monkeypatch.setattr(Folder, "chunk_bytes", 2**16)  # so that the small tree fills its result's chunks too
     small, large = (network(branches=b, operational=10, suppliers=60, customers=120) for b in (4, 49))
     assert ooc.info(large)["nodes"] == 10 * ooc.info(small)["nodes"]
