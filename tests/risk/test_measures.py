@@ -11,7 +11,6 @@ import ooc_solver as ooc
 from cases.support import REPOSITORY, network, newsvendor, newsvendor_nodes, proven
 from ooc_solver.model.nodes import Node, from_nodes
 from ooc_solver.model.problem import Segment
-from ooc_solver.runtime import plan
 from oracle import reference
 from risk.compact import Compact, agreed, binding_bounds
 from trees import random_tree, rescaled
@@ -140,8 +139,7 @@ def test_wide_states_take_the_streaming_pcg():
 
 
 @pytest.mark.slow
-def test_a_streamed_solve_resumes_and_knows_its_risk(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "LARGEST_CHUNK", 2**16)
+def test_a_streamed_solve_resumes_and_knows_its_risk(tmp_path):
     problem, out = network(stages=3), tmp_path / "result"
     risk = binding_bounds(Compact(problem), [2, 3])
     options = dict(out=out, memory=ooc.plan(problem, risk=risk)["minimum_memory_bytes"], threads=2)

@@ -34,7 +34,7 @@ def test_a_study_over_a_grid(cli, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems count resident memory otherwise")
 @pytest.mark.slow
 def test_a_streaming_peak_is_close_under_its_projection():
-    problem = ooc.generate_snd(3, 3, operational=6, plants=20, suppliers=300, customers=600)
+    problem = ooc.generate_snd(3, 3, operational=12, plants=20, suppliers=300, customers=600)
     budget = ooc.plan(problem)["minimum_memory_bytes"] + 32 * MIB
     (run,) = ooc.footprint(problem, memory=budget, max_iterations=3)
     assert run["scratch_bytes"] > 0 and run["bytes_written"] > 0
