@@ -18,7 +18,7 @@ from ooc_solver.ipm.point import Point
 
 TO_BOUNDARY = 0.99
 MOST_EXTENSION = 4.0  # times the ratio test's length
-# Of the way from there to a whole step: what is open however short that length is, and the most.
+# Shares of the way from there to a whole step. The extension never caps a step below the first.
 LEAST_OF_REST, MOST_OF_REST = 0.3, 0.5
 MOST_KEPT = 0.3
 FEW_BARRIERS, MANY_BARRIERS = 100, 1e6
