@@ -5,7 +5,8 @@ With the slacks sl = x - lower and su = upper - x, a step aims sl zl at tl and s
     D = zl / sl + zu / su,          r = g - tl / sl + tu / su,    g = cost + Q x - A' y
     dzl = (tl - zl dx) / sl - zl,   dzu = (tu + zu dx) / su - zu
 
-The affine step has tl = tu = 0. Mehrotra's has the target mu, less the affine step's second-order term.
+The affine step has tl = tu = 0. Mehrotra's has the targets sigma max(s z, floor), less the affine step's
+second-order term.
 A fixed column takes no part; its z = zl - zu just holds its reduced cost.
 
 What is derived from the point lies in the lanes of one small array, `work`, which stays in the cache.
@@ -20,6 +21,7 @@ from ooc_solver.linalg.runs import TILE
 from ooc_solver.transforms.standard import FAR
 
 ROUNDING = 4e-16  # a slack never falls below this share of its bound, where it would cancel to zero
+MOST_GROWTH = 4.0  # of a slack in the second-order term, which beyond this grows only linearly
 WIDE_BOX = 1e3  # a bound further off than this cannot take up a multiplier without swamping mu
 
 _LANE = TILE + 24  # not a power of two, or the lanes would compete for the same lines of the cache
@@ -36,10 +38,10 @@ class Tile(NamedTuple):
 
 
 class Target(NamedTuple):
-    """Of Mehrotra's corrector: the complementarity to aim at, and the weight of the second-order term."""
+    """Of Mehrotra's corrector. A product s z aims at sigma max(s z, floor), with the root's `floor`."""
 
-    mu: float
-    second_order: float
+    sigma: float
+    floor: float
 
 
 class StepLengths(NamedTuple):
@@ -80,11 +82,21 @@ def inverse_steps(work: Floats, j: int, dx: float, dzl: float, dzu: float) -> tu
 
 
 @inlined
-def _mehrotra_targets(work: Floats, j: int, mu: float, second_order: float) -> tuple[float, float]:
+def centres(work: Floats, tile: Tile, j: int, floor: float) -> tuple[float, float]:
+    """The products on a weighted central path through the point, which the low ones are brought up to."""
+    return (
+        max((tile.x[j] - tile.lower[j]) * work[ZL + j], floor),
+        max((tile.upper[j] - tile.x[j]) * work[ZU + j], floor),
+    )
+
+
+@inlined
+def _second_order(work: Floats, j: int) -> tuple[float, float]:
+    """-ds dz of the affine step, which is ds z (s + ds) / s."""
     da = work[AFFINE + j]
     return (
-        mu + second_order * da * work[ZL + j] * (1.0 + da * work[IL + j]),
-        mu - second_order * da * work[ZU + j] * (1.0 - da * work[IU + j]),
+        da * work[ZL + j] * min(max(1.0 + da * work[IL + j], -MOST_GROWTH), MOST_GROWTH),
+        -da * work[ZU + j] * min(max(1.0 - da * work[IU + j], -MOST_GROWTH), MOST_GROWTH),
     )
 
 
@@ -162,9 +174,11 @@ def measure_direction(work: Floats, tile: Tile) -> tuple[float, ...]:
 
 
 @inlined
-def set_mehrotra_targets(work: Floats, count: int, mu: float, second_order: float) -> None:
-    for j in range(count):
-        work[TL + j], work[TU + j] = _mehrotra_targets(work, j, mu, second_order)
+def set_mehrotra_targets(work: Floats, tile: Tile, target: Target, weight: float) -> None:
+    sigma, floor = target
+    for j in range(len(tile.x)):
+        (cl, cu), (tl, tu) = centres(work, tile, j, floor * weight), _second_order(work, j)
+        work[TL + j], work[TU + j] = sigma * cl + tl, sigma * cu + tu
 
 
 @inlined
@@ -175,12 +189,12 @@ def add_targets(work: Floats, count: int) -> None:
 
 
 @inlined
-def corrector_parts(work: Floats, count: int, weight: float) -> None:
-    """What Mehrotra's targets add to r: in R for the second-order term, and in DX for each unit of mu."""
-    for j in range(count):
-        tl, tu = _mehrotra_targets(work, j, 0.0, 1.0)
+def corrector_parts(work: Floats, tile: Tile, floor: float) -> None:
+    """What Mehrotra's targets add to r: in R for the second-order term, and in DX for a sigma of one."""
+    for j in range(len(tile.x)):
+        (cl, cu), (tl, tu) = centres(work, tile, j, floor), _second_order(work, j)
         il, iu = work[IL + j], work[IU + j]
-        work[R + j], work[DX + j] = tu * iu - tl * il, weight * (iu - il)
+        work[R + j], work[DX + j] = tu * iu - tl * il, cu * iu - cl * il
 
 
 @inlined

@@ -104,6 +104,7 @@ def predict(
     equations: Equations,
     path_probability: Floats,
     affine: Reduced,
+    floor: float,
 ) -> None:
     """Gather `barrier.measure_affine` over the nodes, and add the corrector's two right-hand sides."""
     work = equations.work
@@ -117,7 +118,7 @@ def predict(
                 out[i] = larger(out[i], found[i])
             for i in range(2, 5):
                 out[i] += path_probability[node] * found[i]
-            barrier.corrector_parts(work, count, equations.columns.weight[node])
+            barrier.corrector_parts(work, own, floor * equations.columns.weight[node])
             tiles.reduce(second_order, equations, node, tile, count, signed(R))
             tiles.reduce(centring, equations, node, tile, count, signed(DX))
 
@@ -155,7 +156,7 @@ def _follow(
                 load_explicit(work, stored, node, tile)
             else:
                 tiles.expand(equations, node, tile, count, signed(AFFINE), parts.affine)
-                barrier.set_mehrotra_targets(work, count, parts.target.mu * weight, parts.target.second_order)
+                barrier.set_mehrotra_targets(work, own, parts.target, weight)
             barrier.add_targets(work, count)
 
             # dx = Theta (W' dy - r). The residual of the augmented columns gets r - W' dy on the way.

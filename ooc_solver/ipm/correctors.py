@@ -13,7 +13,7 @@ import numpy as np
 
 from ooc_solver.arrays import Floats
 from ooc_solver.ipm import barrier, columns, tiles
-from ooc_solver.ipm.barrier import DX, IL, IU, TL, TU, ZL, ZU, R, Tile
+from ooc_solver.ipm.barrier import DX, IL, IU, TL, TU, ZL, ZU, R, Target, Tile
 from ooc_solver.ipm.columns import DirectionArrays
 from ooc_solver.ipm.state import IterationVectors, Linearisation, column_work
 from ooc_solver.ipm.tiles import Equations
@@ -28,7 +28,7 @@ LOWEST, HIGHEST = 0.1, 10.0  # products between these multiples of the target ar
 WEIGHTS = (1.0, 0.75, 0.5, 0.25)
 SLOT = 1
 # For each corrector, the least ratio of the time of a factorisation to that of an iteration's other work.
-BREAK_EVEN = (1.5, 1.5, 10.0)
+BREAK_EVEN = (5.0, 5.0, 10.0)
 SMALL_ITERATION = 5e6  # nanoseconds
 PASS_OVERHEAD = 4e5  # nanoseconds of Python in an iteration, for each class
 
@@ -47,7 +47,7 @@ def worthwhile(factor_work: Sequence[float], shapes: Sequence[Shape], counts: Se
 class Trial(NamedTuple):
     primal: float
     dual: float
-    mu: float
+    target: Target
 
 
 @dataclass(frozen=True)
@@ -119,12 +119,14 @@ def _load_corrector(
     """TL and TU get the changes of the targets, and R the right-hand side for those."""
     own, work = tiles.scale(equations, node, tile), equations.work
     columns.load_explicit(work, direction, node, tile)
-    x, lower, upper, mu = own.x, own.lower, own.upper, trial.mu * equations.columns.weight[node]
+    x, lower, upper = own.x, own.lower, own.upper
+    sigma, floor = trial.target.sigma, trial.target.floor * equations.columns.weight[node]
     for j in range(len(x)):
         dx, il, iu = work[DX + j], work[IL + j], work[IU + j]
         dzl, dzu = barrier.multiplier_steps(work, j, dx, work[TL + j], work[TU + j])
-        tl = _change((x[j] - lower[j] + trial.primal * dx) * (work[ZL + j] + trial.dual * dzl), mu)
-        tu = _change((upper[j] - x[j] - trial.primal * dx) * (work[ZU + j] + trial.dual * dzu), mu)
+        cl, cu = barrier.centres(work, own, j, floor)
+        tl = _change((x[j] - lower[j] + trial.primal * dx) * (work[ZL + j] + trial.dual * dzl), sigma * cl)
+        tu = _change((upper[j] - x[j] - trial.primal * dx) * (work[ZU + j] + trial.dual * dzu), sigma * cu)
         work[TL + j], work[TU + j], work[R + j] = tl, tu, tu * iu - tl * il
     return own
 

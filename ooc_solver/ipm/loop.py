@@ -3,16 +3,14 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from ooc_solver.ipm import step_length
+from ooc_solver.ipm import centring, step_length
 from ooc_solver.ipm.barrier import StepLengths, Target
 from ooc_solver.ipm.correctors import Trial
 from ooc_solver.ipm.direction import Direction
-from ooc_solver.ipm.newton import AffineMeasures, Newton
+from ooc_solver.ipm.newton import Newton
 from ooc_solver.ipm.point import Point
 from ooc_solver.kkt.system import Statistics
 
-MOST_CENTRING = 0.3
-SHORT_STEP = 1 / 30  # below this affine step, the second-order term is a poor guide
 LONG_STEP = 0.5  # needs no centrality corrector
 LEAST_GAIN = 1.01  # in the sum of the step lengths, for a corrector to be kept
 
@@ -43,20 +41,14 @@ def iterate(newton: Newton, point: Point) -> Iterator[Iteration]:
 
 def _search_direction(newton: Newton, point: Point) -> tuple[Direction, int]:
     """With the number of centrality correctors in it."""
-    affine = newton.predict()
-    direction, correctors = newton.correct(_target(affine, point, newton.is_quadratic)), 0
+    floor = centring.floor(point)
+    affine = newton.predict(floor)
+    change = affine.complementarity_change(*step_length.ratio_test(affine.longest_steps, newton.is_quadratic))
+    direction, correctors = newton.correct(Target(centring.sigma(point, change), floor)), 0
     steps = step_length.ratio_test(direction.longest_steps, newton.is_quadratic)
     while correctors < newton.most_correctors and (centred := _centred(newton, direction, *steps)):
         (direction, steps), correctors = centred, correctors + 1
     return newton.refine(newton.measured(direction) if correctors else direction), correctors
-
-
-def _target(affine: AffineMeasures, point: Point, is_quadratic: bool) -> Target:
-    """sigma = (mu after the affine step / mu)^3."""
-    primal, dual = step_length.ratio_test(affine.longest_steps, is_quadratic)
-    left = 1 + affine.complementarity_change(primal, dual) / max(point.totals["complementarity"], 1e-300)
-    sigma = min(max(left, 0.0) ** 3, MOST_CENTRING)
-    return Target(sigma * point.mu, second_order=min(1.0, min(primal, dual) / SHORT_STEP))
 
 
 def _centred(
@@ -65,7 +57,7 @@ def _centred(
     """The direction with one more centrality corrector, and its step lengths, if those are longer."""
     if min(primal, dual) > LONG_STEP:
         return None
-    trial = Trial(min(1.0, 1.5 * primal + 0.3), min(1.0, 1.5 * dual + 0.3), direction.target.mu)
+    trial = Trial(min(1.0, 1.5 * primal + 0.3), min(1.0, 1.5 * dual + 0.3), direction.target)
     steps = {
         weight: step_length.ratio_test(longest, newton.is_quadratic)
         for weight, longest in newton.try_corrector(direction, trial).items()

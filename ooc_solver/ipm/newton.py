@@ -127,14 +127,15 @@ class Newton:
     def _substitution(self, weights: Weights, out: Vector) -> passes.Substitute:
         return passes.Substitute(self.matrix, self.system.solve(weights), out)
 
-    def predict(self) -> AffineMeasures:
+    def predict(self, floor: float) -> AffineMeasures:
         solved = self.system.solve({AFFINE_SLOT: 1.0})
-        return AffineMeasures(self.system.run(passes.Predict(self.matrix, solved, self._vectors.affine)))
+        work = passes.Predict(self.matrix, solved, self._vectors.affine, floor)
+        return AffineMeasures(self.system.run(work))
 
     def correct(self, target: Target) -> Direction:
         """Mehrotra's direction, after `predict`."""
         direction = Direction(self._vectors.directions[0], self._vectors.affine, target)
-        weights = {AFFINE_SLOT: 1.0, SECOND_ORDER_SLOT: target.second_order, CENTRING_SLOT: target.mu}
+        weights = {AFFINE_SLOT: 1.0, SECOND_ORDER_SLOT: 1.0, CENTRING_SLOT: target.sigma}
         direction = self.measured(direction, self._substitution(weights, direction.stored))
         return replace(direction, is_explicit=self.most_correctors > 0)
 

@@ -1,7 +1,7 @@
 """The passes of an iteration. Each goes down the tree and up again, and reads the iterate once.
 
 1. MoveAndFactor: take the last step, measure the new point, factor, and eliminate the affine right-hand side.
-2. Predict: finish the affine direction; eliminate the corrector's two parts, since mu is not yet chosen.
+2. Predict: finish the affine direction; eliminate the corrector's two parts, since sigma is not yet chosen.
 3. Correct: finish the direction, and Measure its step lengths and its residual.
 """
 
@@ -169,11 +169,15 @@ class Substitute(Pass):
         self.system.substitute(nodes, self.solved, Reduced(*nodes.write(self.out)[:2]))
 
 
+@dataclass(frozen=True)
 class Predict(Substitute):
+    floor: float  # of `Target`
+
     def up(self, nodes: Nodes) -> None:
         here, affine, found = self.system.at(nodes), Reduced(*nodes.read(self.out)), np.zeros(5)
         second_order, centring = here.zeros(), here.zeros()
-        columns.predict(found, second_order, centring, here.equations, here.data.path_probability, affine)
+        probability = here.data.path_probability
+        columns.predict(found, second_order, centring, here.equations, probability, affine, self.floor)
         primal, dual, ds_z, s_dz, ds_dz = found.tolist()
         nodes.totals.raise_to(inverse_primal_step=primal, inverse_dual_step=dual)
         nodes.totals.add(ds_z=ds_z, s_dz=s_dz, ds_dz=ds_dz)

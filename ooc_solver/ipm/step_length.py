@@ -18,8 +18,9 @@ from ooc_solver.ipm.point import Point
 
 TO_BOUNDARY = 0.99
 MOST_EXTENSION = 4.0  # times the ratio test's length
-# Shares of the way from there to a whole step. The extension never caps a step below the first.
-LEAST_OF_REST, MOST_OF_REST = 0.3, 0.5
+# Shares of the way from there to a whole step: one that the extension never caps, and the most.
+# Longer primal steps would let the gap close before the rows are met, and the method would jam.
+PRIMAL_SHARES, DUAL_SHARES = (0.3, 0.5), (0.7, 0.7)
 MOST_KEPT = 0.3
 FEW_BARRIERS, MANY_BARRIERS = 100, 1e6
 AFFORDABLE = 10.0  # gaps, as the cost of the residuals
@@ -37,8 +38,8 @@ def ratio_test(
 def choose(direction: Direction, point: Point, is_quadratic: bool, may_clip: bool = True) -> StepLengths:
     safe_primal, safe_dual = ratio_test(direction.longest_steps, is_quadratic, TO_BOUNDARY)
     allowance = _allowance(point) if may_clip else 0.0
-    primal = _extended(safe_primal, direction.totals["primal_overshoot"], allowance)
-    dual = _extended(safe_dual, direction.totals["dual_overshoot"], allowance)
+    primal = _extended(safe_primal, direction.totals["primal_overshoot"], allowance, PRIMAL_SHARES)
+    dual = _extended(safe_dual, direction.totals["dual_overshoot"], allowance, DUAL_SHARES)
     if is_quadratic:
         primal = dual = min(primal, dual)
     longer = max(primal, dual)
@@ -58,9 +59,10 @@ def _allowance(point: Point) -> float:
     )
 
 
-def _extended(safe: float, overshoot: float, allowance: float) -> float:
-    share = min(MOST_OF_REST, allowance / max(overshoot, 1e-300))
-    longest = max(MOST_EXTENSION * safe, safe + LEAST_OF_REST * (1 - safe))
+def _extended(safe: float, overshoot: float, allowance: float, shares: tuple[float, float]) -> float:
+    least, most = shares
+    share = min(most, allowance / max(overshoot, 1e-300))
+    longest = max(MOST_EXTENSION * safe, safe + least * (1 - safe))
     return min(longest, safe + share * (1 - safe))
 
 

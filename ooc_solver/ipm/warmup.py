@@ -166,11 +166,11 @@ def _take_a_step(problem: Problem, kernels: str, poll: Callable[[], None], durin
         run.load_data()
         newton = run.newton
         point = newton.start()
-        newton.predict()
-        direction = newton.correct(Target(point.mu, 1.0))
+        newton.predict(point.mu)
+        direction = newton.correct(Target(1.0, point.mu))
         newton.system.gmres.correct(setup.vectors.refinement.corrections[0], (1.0, 1.0), wanted=1.0)
         if kernels == CORRECTORS:  # which so small a tree has room for
-            newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
+            newton.try_corrector(direction, Trial(1.0, 1.0, direction.target))
         run.evaluate(point := newton.step(direction, StepLengths(0.0, 0.0)))
         if kernels == WARM_START:
             newton.move(warm.Centre(point.iterate, 1.0, 1.0, 1.0))

@@ -83,8 +83,8 @@ def test_a_corrector_moves_the_outlying_products_and_keeps_the_newton_equations(
         tree.system.schedule = Schedule(Regularisation(1e-3, 1e-4))
         newton = tree.newton
         point = tree.move_inside(10 ** np.random.default_rng(0).uniform(-4, 2, len(tree.cost)))  # off centre
-        newton.predict()
-        direction, trial = newton.correct(Target(0.3 * point.mu, 0.0)), Trial(0.2, 0.1, 0.3 * point.mu)
+        newton.predict(point.mu)
+        direction, trial = newton.correct(Target(0.3, point.mu)), Trial(0.2, 0.1, 0.3 * point.mu)
         promised = newton.try_corrector(direction, trial)
         weight = correctors.WEIGHTS[1]
         centred = newton.measured(newton.add_corrector(direction, weight))

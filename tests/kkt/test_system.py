@@ -30,8 +30,8 @@ def direction_with(tree, point, regularisation):
     """Mehrotra's, from a new factorisation."""
     tree.system.schedule = Schedule(regularisation, regularisation)
     tree.newton.refactor()
-    tree.newton.predict()
-    return tree.newton.correct(Target(0.2 * point.mu, 0.7))
+    tree.newton.predict(point.mu)
+    return tree.newton.correct(Target(0.2, point.mu))
 
 
 def relative_errors(tree, step):
@@ -52,7 +52,7 @@ def test_the_stored_residual_is_that_of_the_true_system(monkeypatch, name, form)
         point = newton.start()
         direction = direction_with(tree, point, Regularisation(1e-2, 1e-2, 0.1))
         if "centred" in form:
-            newton.try_corrector(direction, Trial(1.0, 1.0, point.mu))
+            newton.try_corrector(direction, Trial(1.0, 1.0, direction.target))
             direction = newton.measured(newton.add_corrector(direction, 0.75))
         if "refined" in form:
             monkeypatch.setattr(tree.system, "_progress", point.progress._replace(**NEARLY_FEASIBLE))
@@ -93,8 +93,8 @@ def test_directions_are_accurate_near_an_optimum(name, linking):
         point = next(point for point in points if point.error < 1e-10)
         old = tree.iterate()
         assert old.D.max() > 1e8 and old.D[old.D > 0].min() < 1e-8
-        tree.newton.predict()
-        direction = tree.newton.refine(tree.newton.correct(Target(0.1 * point.mu, 1.0)))
+        tree.newton.predict(point.mu)
+        direction = tree.newton.refine(tree.newton.correct(Target(0.1, point.mu)))
         length = min(1.0, *direction.longest_steps) / 2
         tree.newton.step(direction, StepLengths(length, length))
         new = tree.iterate()
@@ -166,6 +166,6 @@ def test_a_direction_with_nan_is_rejected(monkeypatch, kind):
 
     with whole_tree(awkward_tree(0)) as tree:
         point = tree.newton.start()
-        tree.newton.predict()
+        tree.newton.predict(point.mu)
         monkeypatch.setattr(TreeBackend, "substitute", poisoned)
-        assert tree.system.rejects(tree.newton.refine(tree.newton.correct(Target(point.mu, 1.0))))
+        assert tree.system.rejects(tree.newton.refine(tree.newton.correct(Target(1.0, point.mu))))
