@@ -41,10 +41,11 @@ def iterate(newton: Newton, point: Point) -> Iterator[Iteration]:
 
 def _search_direction(newton: Newton, point: Point) -> tuple[Direction, int]:
     """With the number of centrality correctors in it."""
-    floor = centring.floor(point)
+    floor = centring.floor(point, newton.basic_share)
     affine = newton.predict(floor)
     change = affine.complementarity_change(*step_length.ratio_test(affine.longest_steps, newton.is_quadratic))
-    direction, correctors = newton.correct(Target(centring.sigma(point, change), floor)), 0
+    target = Target(centring.sigma(point, newton.basic_share, change), floor)
+    direction, correctors = newton.correct(target), 0
     steps = step_length.ratio_test(direction.longest_steps, newton.is_quadratic)
     while correctors < newton.most_correctors and (centred := _centred(newton, direction, *steps)):
         (direction, steps), correctors = centred, correctors + 1

@@ -71,6 +71,10 @@ class Newton:
         self._addition: Pass | None = None
         self.most_correctors = vectors.correctors
         self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
+        counts, shapes = [own.count for own in data.form.problem.classes], vectors.shapes
+        rows = sum(count * shape.rows for count, shape in zip(counts, shapes, strict=True))
+        columns = sum(count * shape.columns for count, shape in zip(counts, shapes, strict=True))
+        self.basic_share = rows / max(columns, 1)
 
     def start(self) -> Point:
         vectors, self.system.schedule = self._vectors, Schedule()

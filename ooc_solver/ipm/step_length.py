@@ -19,8 +19,8 @@ from ooc_solver.ipm.point import Point
 TO_BOUNDARY = 0.99
 MOST_EXTENSION = 4.0  # times the ratio test's length
 # Shares of the way from there to a whole step: one that the extension never caps, and the most.
-# Longer primal steps would let the gap close before the rows are met, and the method would jam.
-PRIMAL_SHARES, DUAL_SHARES = (0.3, 0.5), (0.7, 0.7)
+SHORT_SHARES, LONG_SHARES = (0.3, 0.5), (0.7, 0.7)
+LAG = 2.0  # gaps, as the allowance of a long primal step; if the gap closes before the rows, the method jams
 MOST_KEPT = 0.3
 FEW_BARRIERS, MANY_BARRIERS = 100, 1e6
 AFFORDABLE = 10.0  # gaps, as the cost of the residuals
@@ -38,8 +38,12 @@ def ratio_test(
 def choose(direction: Direction, point: Point, is_quadratic: bool, may_clip: bool = True) -> StepLengths:
     safe_primal, safe_dual = ratio_test(direction.longest_steps, is_quadratic, TO_BOUNDARY)
     allowance = _allowance(point) if may_clip else 0.0
-    primal = _extended(safe_primal, direction.totals["primal_overshoot"], allowance, PRIMAL_SHARES)
-    dual = _extended(safe_dual, direction.totals["dual_overshoot"], allowance, DUAL_SHARES)
+    overshoot = direction.totals["primal_overshoot"]
+    primal = max(
+        _extended(safe_primal, overshoot, allowance, SHORT_SHARES),
+        _extended(safe_primal, overshoot, min(allowance, LAG * point.progress.gap), LONG_SHARES),
+    )
+    dual = _extended(safe_dual, direction.totals["dual_overshoot"], allowance, LONG_SHARES)
     if is_quadratic:
         primal = dual = min(primal, dual)
     longer = max(primal, dual)
