@@ -1,6 +1,6 @@
 """What both backends do with each node's own block: store its factor, and solve with it."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,23 +13,23 @@ from ooc_solver.linalg.factor import Factors, SchurComplements, Terms
 from ooc_solver.linalg.ordering import Ordering, choose_ordering
 from ooc_solver.linalg.shape import Shape
 from ooc_solver.linalg.solve import Reduced
-from ooc_solver.model.classes import Pattern
 from ooc_solver.runtime.declaration import Declaration
 from ooc_solver.runtime.plan import Needs
 from ooc_solver.runtime.visit import Nodes
 from ooc_solver.runtime.workspace import Vector
 
-_EMPTY = Shape(0, 0, Pattern(), Pattern(), Pattern(), np.zeros(0, np.uint32))
-
 
 class Blockwise:
     """Sizes are known at once; the index arrays are built by `prepare`, when the plan has room for them."""
 
-    def __init__(self, shapes: Sequence[Shape], skipped: Container[int] = ()) -> None:
-        """A subclass factors the `skipped` classes."""
+    def __init__(self, shapes: Sequence[Shape], factored: Mapping[int, Shape] = {}) -> None:
+        """For some classes, a subclass may give another shape to be `factored`."""
         self.shapes = shapes
-        self._factored = [_EMPTY if index in skipped else shape for index, shape in enumerate(shapes)]
-        self._distinct = {shape: choose_ordering(shape) for shape in dict.fromkeys(self._factored)}
+        self._factored = [factored.get(index, shape) for index, shape in enumerate(shapes)]
+        self._distinct = {
+            shape: choose_ordering(shape, is_always_stable=shape in factored.values())
+            for shape in dict.fromkeys(self._factored)
+        }
         self.orderings = [self._distinct[shape] for shape in self._factored]
         self.blocks: list[Block] = []
         widths = [

@@ -37,6 +37,14 @@ class Factors(NamedTuple):
     packed: Floats  # the front's factor
 
 
+class Substitution(NamedTuple):
+    """The states as sums of the front's unknowns: each of the front's `state` places is one term."""
+
+    order: int  # of H; zero if each state has a place of its own
+    states: Ints
+    scales: Floats  # for each node
+
+
 class SchurComplements(NamedTuple):
     """Packed lower triangles on the states: each node's H, and the parents' that its share is added to."""
 
@@ -45,6 +53,7 @@ class SchurComplements(NamedTuple):
     parent_states: int
     parent: Ints
     branch_probability: Floats
+    substitution: Substitution = Substitution(0, np.zeros(0, np.int64), np.zeros((0, 0)))
 
 
 def workspace_bytes(ordering: Ordering) -> int:
@@ -231,6 +240,20 @@ def _subtract_schur(F: Floats, ld: int, state: Ints, H: Floats) -> None:
 
 
 @kernel
+def _subtract_substituted(F: Floats, ld: int, places: Ints, H: Floats, P: Substitution, node: int) -> None:
+    """F -= P' H P, where the places do not descend."""
+    scales = P.scales[node]
+    for a in range(len(places)):
+        if scales[a] == 0:
+            continue
+        column = F[places[a] * ld :]
+        for b in range(a, len(places)):
+            j, i = min(P.states[a], P.states[b]), max(P.states[a], P.states[b])
+            term = scales[a] * scales[b] * H[np.uint64(j * P.order - j * (j + 1) // 2 + i)]
+            column[places[b]] -= 2 * term if b > a and places[b] == places[a] else term
+
+
+@kernel
 def _add_share(H: Floats, states: int, branch_probability: float, F: Floats, front: Front) -> None:
     """The border's corner of the front now holds -T' S^-1 T."""
     for j in range(len(front.border)):
@@ -262,7 +285,10 @@ def _factor_fronts(
         _assemble(F, assembly, terms, node)
         for j in range(front.own):
             F[j * ld + j] = own_diagonal[j]
-        _subtract_schur(F, ld, front.state, schur.own[node])
+        if schur.substitution.order:
+            _subtract_substituted(F, ld, front.state, schur.own[node], schur.substitution, node)
+        else:
+            _subtract_schur(F, ld, front.state, schur.own[node])
         for run in range(len(head.run_is_panel)):
             lo, hi = signed(head.run_start[run]), signed(head.run_start[run + 1])
             if head.run_is_panel[run]:

@@ -53,24 +53,24 @@ class Ordering:
         return self.own * (self.own + 1) // 2
 
 
-def choose_ordering(shape: Shape) -> Ordering:
+def choose_ordering(shape: Shape, is_always_stable: bool = False) -> Ordering:
     """Columns before the rows that they touch, unless another order is far cheaper.
 
     That order only ever adds positive terms to the rows' matrix, as the normal equations do. Any other
     also works for a quasi-definite matrix, but leans harder on regularisation and refinement.
     """
     graph = shape.graph()
-    chosen = _best_cut(shape, graph)
+    chosen = _best_cut(shape, graph, is_always_stable)
     return replace(chosen, sizes=_supernode_sizes(shape, graph, chosen)) if len(chosen.supernodes) else chosen
 
 
-def _best_cut(shape: Shape, graph: sp.csr_array) -> Ordering:
+def _best_cut(shape: Shape, graph: sp.csr_array, is_always_stable: bool) -> Ordering:
     is_row = np.arange(shape.unknowns) < shape.rows
     is_state = np.zeros(shape.unknowns, bool)
     is_state[shape.column_unknowns(shape.states)] = True
     cuts = [_cut(shape, graph, pivots) for pivots in _stable_orders(shape, graph, is_row, is_state)]
     best = min(cuts, key=lambda cut: cut.work, default=None)
-    if best is not None and (best.work < CHEAP_WORK or not len(shape.augmented)):
+    if best is not None and (is_always_stable or best.work < CHEAP_WORK or not len(shape.augmented)):
         return best
     free = _cut(shape, graph, _ordered(graph, np.flatnonzero(~is_state)))
     return free if best is None or 4 * free.work < best.work else best
