@@ -23,7 +23,7 @@ class Blockwise:
     """Sizes are known at once; the index arrays are built by `prepare`, when the plan has room for them."""
 
     def __init__(self, shapes: Sequence[Shape], factored: Mapping[int, Shape] = {}) -> None:
-        """For some classes, a subclass may give another shape to be `factored`."""
+        """For some classes, a subclass may give another shape to be `factored`, in a stable order."""
         self.shapes = shapes
         self._factored = [factored.get(index, shape) for index, shape in enumerate(shapes)]
         self._distinct = {

@@ -100,7 +100,9 @@ class Ties:
         H[:, at * states - at * (at - 1) // 2] += 1 / terms.theta[:, self._copies]
         scales = np.ones((len(H), len(own) + len(self._p)))
         scales[:, len(own) :] = self._P(terms)
-        return schur._replace(own=H, substitution=Substitution(states, np.append(own, at[self._p_ties]), scales))
+        return schur._replace(
+            own=H, substitution=Substitution(states, np.append(own, at[self._p_ties]), scales)
+        )
 
     def reduce(self, terms: Terms, H: Floats, rhs: Reduced) -> tuple[Floats, Reduced]:
         """dx on the copies, and what it leaves of the right-hand side."""
@@ -108,7 +110,7 @@ class Ties:
         rows, augmented = rhs.rows.copy(), np.zeros_like(rhs.augmented)
         rows[:, self._rows], augmented[:, self._copy_augmented] = 0, dx
         moved = terms.W.table[np.ix_(terms.W.variant, self._moved)]
-        np.subtract.at(rows, (slice(None), self._moved_rows), moved * dx[:, self._moved_ties])
+        np.subtract.at(rows.T, self._moved_rows, (moved * dx[:, self._moved_ties]).T)
         rest = rhs.augmented + self._product(H, augmented)
         return dx, Reduced(rows, rest.take(self._own_augmented, 1))
 
@@ -118,7 +120,7 @@ class Ties:
         out.augmented[:, self._copy_augmented], out.augmented[:, self._own_augmented] = dx, rest.augmented
         duals += self._product(H, out.augmented)[:, self._copy_augmented]
         moved = terms.W.table[np.ix_(terms.W.variant, self._moved)]
-        np.subtract.at(duals, (slice(None), self._moved_ties), moved * rest.rows[:, self._moved_rows])
+        np.subtract.at(duals.T, self._moved_ties, (moved * rest.rows[:, self._moved_rows]).T)
         out.rows[:] = rest.rows
         out.rows[:, self._rows] = duals / self._w(terms)
 

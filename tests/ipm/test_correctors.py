@@ -84,7 +84,8 @@ def test_a_corrector_moves_the_outlying_products_and_keeps_the_newton_equations(
         newton = tree.newton
         point = tree.move_inside(10 ** np.random.default_rng(0).uniform(-4, 2, len(tree.cost)))  # off centre
         newton.predict(point.mu)
-        direction, trial = newton.correct(Target(0.3, point.mu)), Trial(0.2, 0.1, 0.3 * point.mu)
+        direction = newton.correct(Target(0.3, point.mu))
+        trial = Trial(0.2, 0.1, direction.target)
         promised = newton.try_corrector(direction, trial)
         weight = correctors.WEIGHTS[1]
         centred = newton.measured(newton.add_corrector(direction, weight))
@@ -94,7 +95,7 @@ def test_a_corrector_moves_the_outlying_products_and_keeps_the_newton_equations(
     inverse_steps = []
     for s, z, sign, old_dz, new_dz in sides:
         has = np.isfinite(s)
-        s, z, old_dz, new_dz, mu = (a[has] for a in (s, z, old_dz, new_dz, trial.mu * tree.column_weight))
+        s, z, old_dz, new_dz, mu = (a[has] for a in (s, z, old_dz, new_dz, tree.centres(trial.target, s, z)))
         old_ds, new_ds = sign * old.dx[has], sign * new.dx[has]
         products = (s + trial.primal * old_ds) * (z + trial.dual * old_dz)
         wanted = np.clip(products, correctors.LOWEST * mu, correctors.HIGHEST * mu) - products

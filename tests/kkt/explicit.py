@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ooc_solver.ipm.barrier import MOST_GROWTH
 from ooc_solver.ipm.planning import InteriorPointProgram, set_up
 from ooc_solver.ipm.run import InteriorPointRun
 from ooc_solver.model.problem import Segment
@@ -180,6 +181,11 @@ class WholeTree:
         rho = self.newton.matrix.regularisation.primal * self.column_weight
         return np.where(self.is_augmented | self.is_fixed, 0, 1 / (self.hessian(iterate).diagonal() + rho))
 
+    def centres(self, target, s, z):
+        return target.sigma * np.maximum(
+            np.where(np.isfinite(s), s, 0) * z, target.floor * self.column_weight
+        )
+
     def step(self, direction):
         """A stored direction on all columns, with its residuals.
 
@@ -195,9 +201,11 @@ class WholeTree:
         if direction.is_explicit:
             dy, _, dx, tl, tu = self.read(direction.stored, self.rows, self.augmented, *[self.columns] * 3)
         else:
-            affine, (mu, second_order) = expanded(direction.affine, gradient)[1], direction.target
-            tl = mu * self.column_weight - second_order * affine * (-at.zl * affine / at.sl - at.zl)
-            tu = mu * self.column_weight + second_order * affine * (at.zu * affine / at.su - at.zu)
+            affine = expanded(direction.affine, gradient)[1]
+            tl, tu = (
+                self.centres(direction.target, s, z) + ds * z * np.clip(1 + ds / s, -MOST_GROWTH, MOST_GROWTH)
+                for s, z, ds in ((at.sl, at.zl, affine), (at.su, at.zu, -affine))
+            )
         r = gradient - tl / at.sl + tu / at.su
         if not direction.is_explicit:
             dy, dx = expanded(direction.stored, r)
