@@ -22,6 +22,7 @@ NOISE = 1e-13  # an error below this is no reason to factor again, or to lower d
 FAILURE = 5.0  # times the allowed error
 MOST_REFACTORISATIONS = 2  # at one point
 CLOSED_GAP, SHORT_STEP, JAMMED_RHO = 1e-7, 0.2, 1e-8
+LAGGING_RHO = 3e-10
 
 
 class SolutionErrors(NamedTuple):
@@ -140,21 +141,24 @@ class NewtonSystem:
         self.schedule = self.schedule.after_step(
             Errors(dual_step * dy, primal_step * dx), allowed, self._progress.mu
         )
-        if self._is_jammed(rho, max(primal_step, dual_step)):
-            self.schedule = self.schedule._replace(current=self.regularisation._replace(primal=JAMMED_RHO))
+        if raised := self._raised_rho(statistics, max(primal_step, dual_step)):
+            self.schedule = self.schedule._replace(current=self.regularisation._replace(primal=raised))
         return statistics
 
-    def _is_jammed(self, rho: float, step: float) -> bool:
-        """The gap has closed before the rows are met, and lost pivots keep the steps short.
+    def _raised_rho(self, last: Statistics, step: float) -> float | None:
+        """While the rows lag behind the gap, lost pivots cost refinements, and in the end short steps.
 
-        A larger rho then restores the pivots, and what it costs in the gap no longer matters. It does keep
-        the dual residual at rho |dx|, so it must fall again once that is the larger residual.
+        A larger rho restores the pivots, and what it costs in the gap matters little. It does keep the
+        dual residual at rho |dx|, so it must fall again once that is the larger residual.
         """
-        progress = self._progress
-        is_late = progress.gap < CLOSED_GAP and progress.primal_residual > max(
-            progress.gap, progress.dual_residual
-        )
-        return is_late and self._replaced_pivots > 0 and (step < SHORT_STEP or rho == JAMMED_RHO)
+        progress, rho = self._progress, last.primal_regularisation
+        if not progress.primal_residual > max(progress.gap, progress.dual_residual):
+            return None
+        if progress.gap < CLOSED_GAP and last.replaced_pivots and (step < SHORT_STEP or rho == JAMMED_RHO):
+            return JAMMED_RHO
+        if (last.replaced_pivots and last.refinements) or rho == LAGGING_RHO:
+            return max(LAGGING_RHO, self.regularisation.primal)
+        return None
 
     def _error_worth_the_gap(self) -> float:
         """A relative error e moves the objectives by up to about e |x| |y|."""
