@@ -101,6 +101,12 @@ def _second_order(work: Floats, j: int) -> tuple[float, float]:
 
 
 @inlined
+def _is_boxed(work: Floats, j: int) -> bool:
+    """Then clipping raises both multipliers alike, which leaves the dual residual as it was."""
+    return min(work[IL + j], work[IU + j]) > 1 / WIDE_BOX
+
+
+@inlined
 def inside(x: float, lower: float, upper: float) -> float:
     x = max(x, lower + (ROUNDING * abs(lower) + 1e-70))
     return min(x, upper - (ROUNDING * abs(upper) + 1e-70)) if is_open(lower, upper) else lower
@@ -159,18 +165,22 @@ def measure_affine(work: Floats, tile: Tile) -> tuple[float, ...]:
 @vector_inlined
 def measure_direction(work: Floats, tile: Tile) -> tuple[float, ...]:
     """The inverses of the longest primal and dual steps; the most by which a whole step would take a slack
-    and a multiplier below zero; and the largest |dx|."""
+    and a multiplier below zero; the largest |dx|; and what clipping them all would add to the products."""
     x, _, _, lower, upper = tile
-    primal = dual = primal_overshoot = dual_overshoot = largest_dx = 0.0
+    primal = dual = primal_overshoot = dual_overshoot = largest_dx = products = 0.0
     for j in range(len(x)):
         dx = work[DX + j]
         dzl, dzu = multiplier_steps(work, j, dx, work[TL + j], work[TU + j])
         own_primal, own_dual = inverse_steps(work, j, dx, dzl, dzu)
         primal, dual = larger(primal, own_primal), larger(dual, own_dual)
-        primal_overshoot = larger(primal_overshoot, larger(lower[j] - x[j] - dx, x[j] - upper[j] + dx))
-        dual_overshoot = larger(dual_overshoot, larger(-work[ZL + j] - dzl, -work[ZU + j] - dzu))
+        sl, su, zl, zu = x[j] - lower[j], upper[j] - x[j], work[ZL + j], work[ZU + j]
+        primal_overshoot = larger(primal_overshoot, larger(-sl - dx, dx - su))
+        dual_overshoot = larger(dual_overshoot, larger(-zl - dzl, -zu - dzu))
+        width = sl + su if _is_boxed(work, j) else 0.0
+        products += larger(larger(zl * (-sl - dx), larger(sl, width) * (-zl - dzl)), 0.0)
+        products += larger(larger(zu * (dx - su), larger(su, width) * (-zu - dzu)), 0.0)
         largest_dx = larger(largest_dx, abs(dx))
-    return primal, dual, primal_overshoot, dual_overshoot, largest_dx
+    return primal, dual, primal_overshoot, dual_overshoot, largest_dx, products
 
 
 @inlined
@@ -205,9 +215,7 @@ def take_step(new: Tile, work: Floats, old: Tile, lengths: StepLengths) -> None:
         dzl, dzu = multiplier_steps(work, j, work[DX + j], work[TL + j], work[TU + j])
         zl, zu = work[ZL + j] + dual * dzl, work[ZU + j] + dual * dzu
         least_zl, least_zu = dual_kept * work[ZL + j], dual_kept * work[ZU + j]
-        # With both bounds, raising both multipliers alike leaves the dual residual as it was.
-        is_boxed = min(work[IL + j], work[IU + j]) > 1 / WIDE_BOX
-        both = max(least_zl - zl, least_zu - zu, 0.0) if is_boxed else 0.0
+        both = max(least_zl - zl, least_zu - zu, 0.0) if _is_boxed(work, j) else 0.0
         new.z[j], new.codes[j] = packed(max(zl + both, least_zl), max(zu + both, least_zu))
     for j in range(len(x)):
         change = max(primal * work[DX + j], (primal_kept - 1) * (x[j] - lower[j]))

@@ -12,7 +12,8 @@ from ooc_solver.ipm.point import Point
 LOWEST_FLOOR = 0.3  # of mu
 MOST_SIGMA = 0.3  # with the floor at mu
 SIGMA_RISE = 0.15  # for each mu by which the floor is lower
-COST_SHARE = 0.3  # of the residuals' cost; with far less complementarity, the point jams at the boundary
+# A point whose residuals cost far more than its complementarity can jam at the boundary. Then mu must rise.
+JAMMED_STEP, COST_SHARE, MOST_RISE = 0.02, 0.05, 10.0
 
 
 def _floor_share(basic_share: float) -> float:
@@ -20,11 +21,16 @@ def _floor_share(basic_share: float) -> float:
 
 
 def floor(point: Point, basic_share: float) -> float:
-    cost = point.infeasibility_cost / max(point.totals["barriers"], 1e-300)
-    return _floor_share(basic_share) * max(point.mu, COST_SHARE * cost)
+    return _floor_share(basic_share) * point.mu
 
 
-def sigma(point: Point, basic_share: float, affine_change: float) -> float:
+def sigma(point: Point, basic_share: float, affine_step: float, affine_change: float) -> float:
     """(mu after the affine step / mu)^3, given that step's change of the complementarity."""
-    left = 1 + affine_change / max(point.totals["complementarity"], 1e-300)
-    return min(max(left, 0.0) ** 3, MOST_SIGMA + SIGMA_RISE * (1 - _floor_share(basic_share)))
+    complementarity = max(point.totals["complementarity"], 1e-300)
+    left = max(1 + affine_change / complementarity, 0.0)
+    usual = min(left**3, MOST_SIGMA + SIGMA_RISE * (1 - _floor_share(basic_share)))
+    if affine_step >= JAMMED_STEP:
+        return usual
+    return max(
+        usual, min(COST_SHARE * point.infeasibility_cost, MOST_RISE * complementarity) / complementarity
+    )

@@ -186,3 +186,4 @@ def _follow(
             found = barrier.measure_direction(work, own)
             for i in range(5):
                 measures[i, node] = larger(measures[i, node], found[i])
+            measures[5, node] += found[5]

@@ -41,15 +41,20 @@ def iterate(newton: Newton, point: Point) -> Iterator[Iteration]:
 
 def _search_direction(newton: Newton, point: Point) -> tuple[Direction, int]:
     """With the number of centrality correctors in it."""
-    floor = centring.floor(point, newton.basic_share)
-    affine = newton.predict(floor)
-    change = affine.complementarity_change(*step_length.ratio_test(affine.longest_steps, newton.is_quadratic))
-    target = Target(centring.sigma(point, newton.basic_share, change), floor)
-    direction, correctors = newton.correct(target), 0
+    direction, correctors = newton.correct(_target(newton, point)), 0
     steps = step_length.ratio_test(direction.longest_steps, newton.is_quadratic)
     while correctors < newton.most_correctors and (centred := _centred(newton, direction, *steps)):
         (direction, steps), correctors = centred, correctors + 1
     return newton.refine(newton.measured(direction) if correctors else direction), correctors
+
+
+def _target(newton: Newton, point: Point) -> Target:
+    """From the predictor."""
+    floor = centring.floor(point, newton.basic_share)
+    affine = newton.predict(floor)
+    steps = step_length.ratio_test(affine.longest_steps, newton.is_quadratic)
+    change = affine.complementarity_change(*steps)
+    return Target(centring.sigma(point, newton.basic_share, min(steps), change), floor)
 
 
 def _centred(

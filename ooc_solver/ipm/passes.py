@@ -206,7 +206,7 @@ class Measure(Pass):
         here, out = self.system.at(nodes), Reduced(*nodes.write(self.residual))
         out.rows[:] = here.iterate.rp
         out.augmented.fill(0)
-        found = nodes.temporary((5, nodes.size))
+        found = nodes.temporary((6, nodes.size))
         found.fill(0)
         columns.measure(found, out, here.equations, self.direction.parts(nodes))
         residual.add_parent_terms(nodes, here, self.direction.solution(nodes), out)
@@ -214,7 +214,8 @@ class Measure(Pass):
         found[2] /= np.minimum(primal_scale, LARGEST_SCALE)
         found[3] /= np.minimum(dual_scale, LARGEST_SCALE)
         found[4] *= here.data.weight / dual_scale
-        primal, dual, primal_overshoot, dual_overshoot, dx = found.max(axis=1).tolist()
+        primal, dual, primal_overshoot, dual_overshoot, dx = found[:5].max(axis=1).tolist()
+        nodes.totals.add(overshoot_products=here.data.path_probability @ found[5])
         nodes.totals.raise_to(
             inverse_primal_step=primal,
             inverse_dual_step=dual,

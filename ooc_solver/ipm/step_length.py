@@ -24,6 +24,7 @@ LAG = 2.0  # gaps, as the allowance of a long primal step; if the gap closes bef
 MOST_KEPT = 0.3
 FEW_BARRIERS, MANY_BARRIERS = 100, 1e6
 AFFORDABLE = 10.0  # gaps, as the cost of the residuals
+MOST_PRODUCTS = 3.0  # complementarities, that clipping may add
 ROUNDING = 1e-16
 
 
@@ -39,15 +40,22 @@ def choose(direction: Direction, point: Point, is_quadratic: bool, may_clip: boo
     safe_primal, safe_dual = ratio_test(direction.longest_steps, is_quadratic, TO_BOUNDARY)
     allowance = _allowance(point) if may_clip else 0.0
     overshoot = direction.totals["primal_overshoot"]
+    short, long = (_limited(shares, direction, point) for shares in (SHORT_SHARES, LONG_SHARES))
     primal = max(
-        _extended(safe_primal, overshoot, allowance, SHORT_SHARES),
-        _extended(safe_primal, overshoot, min(allowance, LAG * point.progress.gap), LONG_SHARES),
+        _extended(safe_primal, overshoot, allowance, short),
+        _extended(safe_primal, overshoot, min(allowance, LAG * point.progress.gap), long),
     )
-    dual = _extended(safe_dual, direction.totals["dual_overshoot"], allowance, LONG_SHARES)
+    dual = _extended(safe_dual, direction.totals["dual_overshoot"], allowance, long)
     if is_quadratic:
         primal = dual = min(primal, dual)
     longer = max(primal, dual)
     return StepLengths(primal, dual, _kept(safe_primal, primal, longer), _kept(safe_dual, dual, longer))
+
+
+def _limited(shares: tuple[float, float], direction: Direction, point: Point) -> tuple[float, float]:
+    """A multiplier that is clipped in a box raises its partner too, and could send mu far back up."""
+    added = max(direction.totals["overshoot_products"], 1e-300)
+    return shares[0], min(MOST_PRODUCTS * point.totals["complementarity"], shares[1] * added) / added
 
 
 def _allowance(point: Point) -> float:

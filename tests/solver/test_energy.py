@@ -29,14 +29,13 @@ def test_a_network_that_linopy_wrote(name, optimum):
 
 
 @pytest.mark.slow
-def test_capacities_fixed_at_the_solvers_own_answer():
+@pytest.mark.parametrize("sizes", [(5, 5, 168), (7, 3, 120), (5, 2, 200)])
+def test_capacities_fixed_at_the_solvers_own_answer(sizes):
     """Some are all but zero, and the rest leave the scenarios no room to spare."""
     module = runpy.run_path(str(SHARED / "reference" / "expansion.py"))
     expansion, names = module["expansion"], [*module["CAPEX"], "line"]
-    free = solved(expansion(5, 5, 168).build())
+    free = solved(expansion(*sizes).build())
     built = free.root.values
     fixed = {name: [x for key, x in built.items() if key.startswith(f"{name}_nom")] for name in names}
-    assert solved(expansion(5, 5, 168, fixed=fixed).build()).objective == pytest.approx(
-        free.objective, rel=2e-6
-    )
+    assert solved(expansion(*sizes, fixed=fixed).build()).objective == pytest.approx(free.objective, rel=2e-6)
     assert solved(expansion(5, 20, 168, first_scenario=5, fixed=fixed).build()).objective > free.objective
