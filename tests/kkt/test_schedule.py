@@ -15,7 +15,7 @@ from ooc_solver.kkt.regularisation import (
     Regularisation,
     Schedule,
 )
-from ooc_solver.kkt.system import NewtonSystem, SolutionErrors
+from ooc_solver.kkt.system import LAGGING_RHO, NewtonSystem, SolutionErrors
 from ooc_solver.runtime.sweep import Totals
 
 USUAL = Regularisation(1e-10, 1e-11)
@@ -101,3 +101,21 @@ def test_rho_rises_only_if_lost_pivots_jam_the_last_steps(change):
     system.factored(None, totals, Progress(case.residual, case.dual, case.gap, 1.0, 1e-10, 1e4))
     system.advance(SimpleNamespace(accuracy=SolutionErrors(ones, ones, ones)), case.step, case.step)
     assert (system.regularisation.primal >= 1e-8) == (not change)
+
+
+def test_rho_stays_raised_while_the_rows_lag():
+    system, ones, raised = NewtonSystem(None, None, None), Errors(1.0, 1.0), []
+    for residual, pivots, refinements in [
+        (1e-3, 9, 0),
+        (1e-3, 0, 2),
+        (1e-3, 9, 2),
+        (1e-4, 0, 0),
+        (1e-6, 0, 0),
+    ]:
+        totals = Totals()
+        totals.add(replaced_pivots=pivots)
+        system.factored(None, totals, Progress(residual, 1e-8, 1e-5, 1.0, 1e-10, 1e4))
+        system._refinements = refinements
+        system.advance(SimpleNamespace(accuracy=SolutionErrors(ones, ones, ones)), 0.5, 0.5)
+        raised.append(system.regularisation.primal == LAGGING_RHO)
+    assert raised == [False, False, True, True, False]
