@@ -38,4 +38,6 @@ def test_capacities_fixed_at_the_solvers_own_answer(sizes):
     built = free.root.values
     fixed = {name: [x for key, x in built.items() if key.startswith(f"{name}_nom")] for name in names}
     assert solved(expansion(*sizes, fixed=fixed).build()).objective == pytest.approx(free.objective, rel=2e-6)
-    assert solved(expansion(5, 20, 168, first_scenario=5, fixed=fixed).build()).objective > free.objective
+    buses, scenarios, hours = sizes
+    others = expansion(buses, 20, hours, first_scenario=scenarios, fixed=fixed)
+    assert solved(others.build()).objective > free.objective
