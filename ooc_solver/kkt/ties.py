@@ -4,6 +4,7 @@ A tie is a row w dx_c + T dx_parent = rp with no other entry, so it settles its 
 would invert H to reach the ties, and invert the result again for the parent, which squares its condition.
 Here the copies are substituted, as dx_c = rp / w + P dx_parent with P = -T / w. Their entries of W join T,
 and their part of D + H goes straight to the border of the front. A tie needs no regularisation.
+The order must be the stable one: the rows that sum shares have no pivot but delta until the states are gone.
 """
 
 from collections.abc import Sequence
