@@ -51,6 +51,7 @@ class StepLengths(NamedTuple):
     dual: float
     primal_kept: float = 0.0
     dual_kept: float = 0.0
+    rho_offset: float = 0.0  # the share of the error rho dx that the multipliers take up
 
 
 @inlined
@@ -209,7 +210,7 @@ def corrector_parts(work: Floats, tile: Tile, floor: float) -> None:
 
 @inlined
 def take_step(new: Tile, work: Floats, old: Tile, lengths: StepLengths) -> None:
-    primal, dual, primal_kept, dual_kept = lengths
+    primal, dual, primal_kept, dual_kept, _ = lengths
     x, _, _, lower, upper = old
     for j in range(len(x)):
         dzl, dzu = multiplier_steps(work, j, work[DX + j], work[TL + j], work[TU + j])
@@ -220,3 +221,16 @@ def take_step(new: Tile, work: Floats, old: Tile, lengths: StepLengths) -> None:
     for j in range(len(x)):
         change = max(primal * work[DX + j], (primal_kept - 1) * (x[j] - lower[j]))
         new.x[j] = inside(x[j] + min(change, (1 - primal_kept) * (upper[j] - x[j])), lower[j], upper[j])
+
+
+@inlined
+def offset_rho(new: Tile, work: Floats, rho: float) -> None:
+    """Add a step's error, rho |dx|, to the multiplier of the bound that x moves towards, if that is near.
+
+    The error then counts in the complementarity, and not in the dual residual.
+    """
+    for j in range(len(new.x)):
+        (zl, zu), error = unpacked(new.z[j], new.codes[j]), rho * work[DX + j]
+        zl += max(-error, 0.0) if work[IL + j] > 1 / WIDE_BOX else 0.0
+        zu += max(error, 0.0) if work[IU + j] > 1 / WIDE_BOX else 0.0
+        new.z[j], new.codes[j] = packed(zl, zu)

@@ -14,6 +14,8 @@ MOST_SIGMA = 0.3  # with the floor at mu
 SIGMA_RISE = 0.15  # for each mu by which the floor is lower
 # A point whose residuals cost far more than its complementarity can jam at the boundary. Then mu must rise.
 JAMMED_STEP, COST_SHARE, MOST_RISE = 0.02, 0.05, 10.0
+ENOUGH = 0.1  # of the tolerance, as a gap
+LEAD = 0.01  # of the gap, as a residual: a smaller one at the same mu would only send the duals up
 
 
 def _floor_share(basic_share: float) -> float:
@@ -22,6 +24,12 @@ def _floor_share(basic_share: float) -> float:
 
 def floor(point: Point, basic_share: float) -> float:
     return _floor_share(basic_share) * point.mu
+
+
+def is_gap_ahead(point: Point, tol: float) -> bool:
+    """Whether mu is low enough, and only the residuals have yet to fall."""
+    residual = max(point.primal_residual, point.dual_residual)
+    return point.barrier_error <= ENOUGH * tol and residual > LEAD * point.barrier_gap
 
 
 def sigma(point: Point, basic_share: float, affine_step: float, affine_change: float) -> float:

@@ -174,7 +174,12 @@ def _follow(
                     work[DX + j] += work[AFFINE + j]
 
             if is_step:
-                barrier.take_step(tiles.select(new, node, tile), work, own, lengths)
+                moved = tiles.select(new, node, tile)
+                barrier.take_step(moved, work, own, lengths)
+                if lengths.rho_offset:
+                    for k in tiles.augmented_in(equations, tile):  # refinement removes their error
+                        work[tiles.place(equations, k, tile, signed(DX))] = 0.0
+                    barrier.offset_rho(moved, work, lengths.rho_offset * equations.rho * weight)
                 continue
             if stored.dx.shape[1] and not parts.is_explicit:
                 store_explicit(stored, work, node, tile)

@@ -28,33 +28,38 @@ class Iteration(NamedTuple):
 def iterate(newton: Newton, point: Point) -> Iterator[Iteration]:
     """The points after this one, without end: the caller judges them."""
     while True:
-        direction, correctors = _search_direction(newton, point)
+        # Once pivots are lost, a lower mu would lose more, and the steps would jam.
+        holds_mu = newton.system.has_lost_pivots and centring.is_gap_ahead(point, newton.tol)
+        direction, correctors = _search_direction(newton, point, holds_mu)
         while newton.system.rejects(direction):
             newton.refactor()
-            direction, correctors = _search_direction(newton, point)
+            direction, correctors = _search_direction(newton, point, holds_mu)
         may_clip = not newton.system.is_inexact  # PCG's work grows fast as the point leaves the central path
         lengths = step_length.choose(direction, point, newton.is_quadratic, may_clip)
-        statistics = newton.system.advance(direction, lengths.primal, lengths.dual)
+        if holds_mu:
+            lengths = lengths._replace(rho_offset=lengths.dual)
+        statistics = newton.system.advance(direction, lengths.primal, lengths.dual, holds_mu)
         point = newton.start_again(lengths) or newton.step(direction, lengths)
         yield Iteration(point, lengths, correctors, statistics, newton.system.backend.take_statistics())
 
 
-def _search_direction(newton: Newton, point: Point) -> tuple[Direction, int]:
+def _search_direction(newton: Newton, point: Point, holds_mu: bool = False) -> tuple[Direction, int]:
     """With the number of centrality correctors in it."""
-    direction, correctors = newton.correct(_target(newton, point)), 0
+    direction, correctors = newton.correct(_target(newton, point, holds_mu)), 0
     steps = step_length.ratio_test(direction.longest_steps, newton.is_quadratic)
     while correctors < newton.most_correctors and (centred := _centred(newton, direction, *steps)):
         (direction, steps), correctors = centred, correctors + 1
     return newton.refine(newton.measured(direction) if correctors else direction), correctors
 
 
-def _target(newton: Newton, point: Point) -> Target:
+def _target(newton: Newton, point: Point, holds_mu: bool) -> Target:
     """From the predictor."""
     floor = centring.floor(point, newton.basic_share)
     affine = newton.predict(floor)
     steps = step_length.ratio_test(affine.longest_steps, newton.is_quadratic)
     change = affine.complementarity_change(*steps)
-    return Target(centring.sigma(point, newton.basic_share, min(steps), change), floor)
+    sigma = centring.sigma(point, newton.basic_share, min(steps), change)
+    return Target(max(sigma, 1.0) if holds_mu else sigma, floor)
 
 
 def _centred(

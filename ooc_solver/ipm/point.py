@@ -6,6 +6,8 @@ from ooc_solver.kkt.backend import Progress
 from ooc_solver.runtime.sweep import Totals
 from ooc_solver.runtime.workspace import Vector
 
+NODE_GAPS = 10  # a single node's own gap may be this many tolerances
+
 
 @dataclass(frozen=True)
 class Point:
@@ -48,6 +50,12 @@ class Point:
     @property
     def barrier_gap(self) -> float:
         return self.totals["complementarity"] / self._size
+
+    @property
+    def barrier_error(self) -> float:
+        """The largest of the errors that only a lower mu removes."""
+        with_constant = self.totals["complementarity"] / (self.floor + abs(self.objective))
+        return max(self.barrier_gap, with_constant, self.node_gap / NODE_GAPS)
 
     @property
     def infeasibility_cost(self) -> float:

@@ -98,6 +98,7 @@ class InteriorPointRun:
         self.newton = Newton(
             executor.run, program.data, self.setup.backend, program.border, self.setup.vectors
         )
+        self.newton.tol = tol
         self._monitor: Monitor | None = None
         self._saved: VectorReader | None = None
         self._kept: Point | None = None
@@ -197,6 +198,7 @@ class InteriorPointRun:
 
     def keep(self, candidate: Point) -> Point:
         self._kept, self.newton.protected = candidate, candidate.iterate
+        self.newton.tol = 0.0  # any further steps are for a smaller gap
         return candidate
 
     def solution(self, candidate: Point | VectorReader) -> Solution:

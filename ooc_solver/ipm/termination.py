@@ -6,7 +6,7 @@ All figures are those of the scaled problem. Only a check of the user's model ca
 import math
 from collections import deque
 
-from ooc_solver.ipm.point import Point
+from ooc_solver.ipm.point import NODE_GAPS, Point
 
 GAIN = 0.9  # a figure must fall below this share of its record to count as progress
 PATIENCE, PATIENCE_NEAR_END = 25, 12  # iterations without progress
@@ -20,8 +20,8 @@ CLOSE = 1e-3  # and a stall this close says nothing against that
 
 
 def merit(point: Point) -> float:
-    """What must fall to the tolerance. A single node's own gap may be ten times as large."""
-    errors = (point.gap, point.primal_residual, point.dual_residual, point.node_gap / 10)
+    """What must fall to the tolerance."""
+    errors = (point.gap, point.primal_residual, point.dual_residual, point.node_gap / NODE_GAPS)
     return max(errors) if math.isfinite(sum(errors)) else math.inf
 
 

@@ -23,6 +23,7 @@ FAILURE = 5.0  # times the allowed error
 MOST_REFACTORISATIONS = 2  # at one point
 CLOSED_GAP, SHORT_STEP, JAMMED_RHO = 1e-7, 0.2, 1e-8
 LAGGING_RHO = 3e-10
+HELD_FALL = 3.0  # the most by which rho falls in an iteration while mu is held
 
 
 class SolutionErrors(NamedTuple):
@@ -63,6 +64,10 @@ class NewtonSystem:
     @property
     def regularisation(self) -> Regularisation:
         return self.schedule.current
+
+    @property
+    def has_lost_pivots(self) -> bool:
+        return self._replaced_pivots > 0
 
     def factored(self, matrix: TreeMatrix, totals: Totals, progress: Progress) -> None:
         """After the pass that factored a matrix and eliminated slot 0."""
@@ -128,7 +133,9 @@ class NewtonSystem:
         self._refactorisations += 1
         return True
 
-    def advance(self, solution: Measured, primal_step: float, dual_step: float) -> Statistics:
+    def advance(
+        self, solution: Measured, primal_step: float, dual_step: float, holds_mu: bool = False
+    ) -> Statistics:
         """Leave this point along a solution, and set the next point's regularisation."""
         rho, delta, _ = self.regularisation
         statistics = Statistics(rho, delta, self._replaced_pivots, self._refactorisations, self._refinements)
@@ -141,8 +148,10 @@ class NewtonSystem:
         self.schedule = self.schedule.after_step(
             Errors(dual_step * dy, primal_step * dx), allowed, self._progress.mu
         )
-        if raised := self._raised_rho(statistics, max(primal_step, dual_step)):
-            self.schedule = self.schedule._replace(current=self.regularisation._replace(primal=raised))
+        next_rho = self._raised_rho(statistics, max(primal_step, dual_step)) or self.regularisation.primal
+        if holds_mu:
+            next_rho = max(next_rho, rho / HELD_FALL)
+        self.schedule = self.schedule._replace(current=self.regularisation._replace(primal=next_rho))
         return statistics
 
     def _raised_rho(self, last: Statistics, step: float) -> float | None:

@@ -184,7 +184,7 @@ class Diagnosis:
         self._scratch.remove("vectors")
 
     def _settled_points(self, run: InteriorPointRun) -> Iterator[Point]:
-        session = self._session
+        session, run.newton.tol = self._session, 0.0
         for step in run.iterate(None):
             session.count(step)
             session.show(step)
