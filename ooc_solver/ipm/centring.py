@@ -8,6 +8,7 @@ leave it. The floor is then mu itself. It falls as the share of basic columns, r
 """
 
 from ooc_solver.ipm.point import Point
+from ooc_solver.ipm.termination import ROUNDING
 
 LOWEST_FLOOR = 0.3  # of mu
 MOST_SIGMA = 0.3  # with the floor at mu
@@ -28,8 +29,16 @@ def floor(point: Point, basic_share: float) -> float:
 
 def is_gap_ahead(point: Point, tol: float) -> bool:
     """Whether mu is low enough, and only the residuals have yet to fall."""
-    residual = max(point.primal_residual, point.dual_residual)
-    return point.barrier_error <= ENOUGH * tol and residual > LEAD * point.barrier_gap
+    return point.barrier_error <= ENOUGH * tol and _do_residuals_lag(point)
+
+
+def tol_after_hold(point: Point, tol: float) -> float:
+    """If the solve goes on once the residuals have caught up, then mu was not low enough after all."""
+    return tol if _do_residuals_lag(point) else min(tol, ENOUGH * point.barrier_error)
+
+
+def _do_residuals_lag(point: Point) -> bool:
+    return max(point.primal_residual, point.dual_residual) > max(LEAD * point.barrier_gap, ROUNDING)
 
 
 def sigma(point: Point, basic_share: float, affine_step: float, affine_change: float) -> float:

@@ -40,6 +40,8 @@ def iterate(newton: Newton, point: Point) -> Iterator[Iteration]:
             lengths = lengths._replace(rho_offset=lengths.dual)
         statistics = newton.system.advance(direction, lengths.primal, lengths.dual, holds_mu)
         point = newton.start_again(lengths) or newton.step(direction, lengths)
+        if holds_mu:
+            newton.tol = centring.tol_after_hold(point, newton.tol)
         yield Iteration(point, lengths, correctors, statistics, newton.system.backend.take_statistics())
 
 

@@ -69,7 +69,7 @@ class Newton:
         self.committed: Vector | None = None
         self._centre: warm.Centre | None = None  # until a step has been taken from its point
         self._addition: Pass | None = None
-        self.tol = 0.0  # zero if mu must fall as far as it can
+        self.tol = 0.0  # decides where mu may be held; zero if it must fall as far as it can
         self.most_correctors = vectors.correctors
         self.is_quadratic = any(len(standard.shape.Q) for standard in data.form.classes)
         counts, shapes = [own.count for own in data.form.problem.classes], vectors.shapes

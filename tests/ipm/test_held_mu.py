@@ -20,6 +20,12 @@ RHO = Regularisation(primal=1e-2)  # so large that its error stands out
 AHEAD = dict(objective=1e3, complementarity=1e-5, primal_residual=1e-6, dual_residual=0.0)
 
 
+def point_with(**change):
+    totals = Totals()
+    totals.add(**dict(constant=0.0, node_complementarity=0.0) | AHEAD | change)
+    return Point(None, totals, 1.0)
+
+
 @pytest.mark.parametrize(
     "change, tol, expected",
     [
@@ -33,9 +39,14 @@ AHEAD = dict(objective=1e3, complementarity=1e-5, primal_residual=1e-6, dual_res
     ],
 )
 def test_the_gap_is_ahead_only_if_no_error_needs_a_lower_mu(change, tol, expected):
-    totals = Totals()
-    totals.add(**dict(constant=0.0, node_complementarity=0.0) | AHEAD | change)
-    assert centring.is_gap_ahead(Point(None, totals, 1.0), tol) == expected
+    assert centring.is_gap_ahead(point_with(**change), tol) == expected
+
+
+def test_mu_must_fall_far_once_the_residuals_have_caught_up():
+    assert centring.tol_after_hold(point_with(), 1e-6) == 1e-6
+    tol = centring.tol_after_hold(point_with(primal_residual=1e-12), 1e-6)
+    assert not centring.is_gap_ahead(point_with(complementarity=2e-7), tol)
+    assert centring.is_gap_ahead(point_with(complementarity=5e-8), tol)
 
 
 def test_the_multipliers_take_up_the_error_of_rho():
