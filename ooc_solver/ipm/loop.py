@@ -28,8 +28,8 @@ class Iteration(NamedTuple):
 def iterate(newton: Newton, point: Point) -> Iterator[Iteration]:
     """The points after this one, without end: the caller judges them."""
     while True:
-        # Once pivots are lost, a lower mu would lose more, and the steps would jam.
-        holds_mu = newton.system.has_lost_pivots and centring.is_gap_ahead(point, newton.tol)
+        # After a jam, a lower mu would only lose more pivots.
+        holds_mu = newton.system.has_jammed and centring.is_gap_ahead(point, newton.tol)
         direction, correctors = _search_direction(newton, point, holds_mu)
         while newton.system.rejects(direction):
             newton.refactor()

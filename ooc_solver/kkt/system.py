@@ -60,14 +60,11 @@ class NewtonSystem:
         self.schedule = Schedule()
         self._refactorisations = self._refinements = 0
         self.is_inexact = False  # some solve at this point was
+        self.has_jammed = False  # at any point so far, through lost pivots
 
     @property
     def regularisation(self) -> Regularisation:
         return self.schedule.current
-
-    @property
-    def has_lost_pivots(self) -> bool:
-        return self._replaced_pivots > 0
 
     def factored(self, matrix: TreeMatrix, totals: Totals, progress: Progress) -> None:
         """After the pass that factored a matrix and eliminated slot 0."""
@@ -148,7 +145,9 @@ class NewtonSystem:
         self.schedule = self.schedule.after_step(
             Errors(dual_step * dy, primal_step * dx), allowed, self._progress.mu
         )
-        next_rho = self._raised_rho(statistics, max(primal_step, dual_step)) or self.regularisation.primal
+        raised = self._raised_rho(statistics, max(primal_step, dual_step))
+        self.has_jammed |= raised == JAMMED_RHO
+        next_rho = raised or self.regularisation.primal
         if holds_mu:
             next_rho = max(next_rho, rho / HELD_FALL)
         self.schedule = self.schedule._replace(current=self.regularisation._replace(primal=next_rho))

@@ -13,7 +13,7 @@ from ooc_solver.ipm import centring, loop, step_length
 from ooc_solver.ipm.barrier import WIDE_BOX
 from ooc_solver.ipm.point import Point
 from ooc_solver.kkt.regularisation import Regularisation, Schedule
-from ooc_solver.kkt.system import HELD_FALL, NewtonSystem
+from ooc_solver.kkt.system import HELD_FALL
 from ooc_solver.runtime.sweep import Totals
 
 RHO = Regularisation(primal=1e-2)  # so large that its error stands out
@@ -77,16 +77,16 @@ def test_the_multipliers_take_up_the_error_of_rho():
         assert np.array_equal(offset.x, plain.x) and np.array_equal(offset.y, plain.y)
 
 
-@pytest.mark.parametrize("has_lost_pivots", [True, False])
-def test_mu_waits_for_the_residuals_if_pivots_are_lost(monkeypatch, has_lost_pivots):
-    monkeypatch.setattr(NewtonSystem, "has_lost_pivots", has_lost_pivots)
+@pytest.mark.parametrize("has_jammed", [True, False])
+def test_mu_waits_for_the_residuals_only_after_a_jam(has_jammed):
     with whole_tree(awkward_tree(2)) as tree:
         start = tree.newton.start()
         tree.newton.tol, tree.system.schedule = 1e9, Schedule(Regularisation(primal=1e-8))
+        tree.system.has_jammed = has_jammed
         tree.newton.correct = correct = Mock(wraps=tree.newton.correct)
         first, second = islice(loop.iterate(tree.newton, start), 2)
         (target,) = correct.call_args_list[0].args
         assert first.point.primal_residual < start.primal_residual
-        assert (target.sigma >= 1) == has_lost_pivots
-        assert (first.lengths.rho_offset > 0) == has_lost_pivots
-        assert (second.system.primal_regularisation >= 1e-8 / HELD_FALL) == has_lost_pivots
+        assert (target.sigma >= 1) == has_jammed
+        assert (first.lengths.rho_offset > 0) == has_jammed
+        assert (second.system.primal_regularisation >= 1e-8 / HELD_FALL) == has_jammed
