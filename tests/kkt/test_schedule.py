@@ -100,7 +100,7 @@ def test_rho_rises_only_if_lost_pivots_jam_the_last_steps(change):
     totals.add(replaced_pivots=case.pivots)
     system.factored(None, totals, Progress(case.residual, case.dual, case.gap, 1.0, 1e-10, 1e4))
     system.advance(SimpleNamespace(accuracy=SolutionErrors(ones, ones, ones)), case.step, case.step)
-    assert (system.regularisation.primal >= 1e-8) == (not change)
+    assert (system.regularisation.primal >= 1e-8) == system.has_jammed == (not change)
 
 
 def test_rho_stays_raised_while_the_rows_lag():
